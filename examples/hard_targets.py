@@ -1,0 +1,179 @@
+"""Posteriors with known answers that are hard for an independence sampler.
+
+Each builder returns a model typed as plain PyMC, and the true mean and standard deviation of
+some of its variables. No truth comes from this package: they are closed forms, quadrature,
+independent importance sampling, or the stored figures in ``references.json``.
+"""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy import special, stats
+
+import ode_model
+from plain_models import logistic, logistic_truth
+
+Truth = dict[str, tuple[np.ndarray | float, np.ndarray | float]]
+Case = tuple[pm.Model, Truth]
+
+SCHOOL_EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
+SCHOOL_ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+
+
+def _stored(name: str) -> Truth:
+    figures = json.loads((Path(__file__).parent / "references.json").read_text())[name]
+    return {key: (np.array(value["mean"]), np.array(value["sd"])) for key, value in figures.items()}
+
+
+def _moments(weights: np.ndarray, means: np.ndarray, variances: np.ndarray | float = 0.0) -> tuple:
+    weights = weights / weights.sum()
+    mean = weights @ means
+    return mean, np.sqrt(weights @ (variances + (means - mean) ** 2))
+
+
+def eight_schools(centred: bool) -> Case:
+    """Rubin's (1981) data. Given tau the model is normal, so one quadrature solves it."""
+    with pm.Model() as model:
+        mu, tau = pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5)
+        if centred:
+            theta = pm.Normal("theta", mu, tau, shape=8)
+        else:
+            theta = pm.Deterministic("theta", mu + tau * pm.Normal("z", shape=8))
+        pm.Normal("y", theta, SCHOOL_ERRORS, observed=SCHOOL_EFFECTS)
+
+    taus = np.exp(np.linspace(-14, 8, 4000))
+    variances = taus[:, None] ** 2 + SCHOOL_ERRORS**2
+    mu_variance = 1 / ((1 / variances).sum(axis=1) + 1 / 25)
+    mu_mean = mu_variance * (SCHOOL_EFFECTS / variances).sum(axis=1)
+    fit = stats.norm.logpdf(SCHOOL_EFFECTS, 0, np.sqrt(variances)).sum(axis=1)
+    weights = np.exp(fit + mu_mean**2 / mu_variance / 2) * np.sqrt(mu_variance) * taus / (25 + taus**2)
+    pooling = SCHOOL_ERRORS**2 / variances
+    theta_mean = pooling * mu_mean[:, None] + (1 - pooling) * SCHOOL_EFFECTS
+    theta_variance = pooling * taus[:, None] ** 2 + pooling**2 * mu_variance[:, None]
+    return model, {
+        "mu": _moments(weights, mu_mean, mu_variance),
+        "tau": _moments(weights, taus),
+        "theta": _moments(weights, theta_mean, theta_variance),
+    }
+
+
+def banana() -> Case:
+    """Bend a normal into a parabola whose width is a fifth of its height's SD."""
+    with pm.Model() as model:
+        x = pm.Normal("x", 0, 1)
+        pm.Normal("y", x**2, 0.3)
+    return model, {"x": (0.0, 1.0), "y": (1.0, np.sqrt(2.09))}
+
+
+def bimodal(weight: float) -> Case:
+    """Build the paper's five-dimensional target, with `weight` on the mode at -3."""
+    with pm.Model() as model:
+        x = pm.Flat("x", shape=5)
+        low, high = (-0.5 * pt.sum((x - centre) ** 2) for centre in (-3, 3))
+        pm.Potential("modes", pt.logaddexp(np.log(weight) + low, np.log(1 - weight) + high))
+        pm.Deterministic("in_low_mode", pt.cast(x.sum() < 0, "float64"))
+    sd = np.sqrt(weight * (1 - weight))
+    return model, {"x": (3 - 6 * weight, np.sqrt(1 + 36 * sd**2)), "in_low_mode": (weight, sd)}
+
+
+def calendar_years() -> Case:
+    """Regress simulated data on the years 1990 to 2019, with flat priors."""
+    years = np.arange(1990.0, 2020)
+    y = 0.03 * years - 50 + np.random.default_rng(1).normal(0, 0.4, len(years))
+    with pm.Model() as model:
+        line = pm.Flat("intercept") + pm.Flat("slope") * years
+        pm.Normal("y", line, pm.HalfFlat("sigma"), observed=y)
+    design = np.column_stack([np.ones_like(years), years])
+    best, (squares,), *_ = np.linalg.lstsq(design, y)
+    dof = len(years) - 3
+    sds = np.sqrt(squares / (dof - 2) * np.diag(np.linalg.inv(design.T @ design)))
+    sigma = np.sqrt(squares / 2) * np.exp(special.gammaln((dof - 1) / 2) - special.gammaln(dof / 2))
+    return model, {
+        "intercept": (best[0], sds[0]),
+        "slope": (best[1], sds[1]),
+        "sigma": (sigma, np.sqrt(squares / (dof - 2) - sigma**2)),
+    }
+
+
+def latent_gp_model() -> pm.Model:
+    """Put a non-centred Gaussian process, with unknown scales, under 11 simulated counts."""
+    x = np.linspace(-10, 10, 11)
+    counts = np.random.default_rng(2).poisson(np.exp(2.8 + 1.4 * np.cos(x / 3 + 2.5)))
+    with pm.Model() as model:
+        length, height = pm.Gamma("length", 25, 4), pm.HalfNormal("height", 2)
+        covariance = height**2 * pt.exp(-0.5 * (x[:, None] - x) ** 2 / length**2) + 1e-8 * np.eye(11)
+        f = pm.Deterministic("f", pt.linalg.cholesky(covariance) @ pm.Normal("z", shape=11))
+        pm.Poisson("counts", pt.exp(f), observed=counts)
+    return model
+
+
+def multivariate_t() -> Case:
+    """Correlate ten coordinates at 0.7, with 5 degrees of freedom."""
+    scales = np.geomspace(0.1, 10, 10)
+    with pm.Model() as model:
+        matrix = (0.7 + 0.3 * np.eye(10)) * np.outer(scales, scales)
+        pm.MvStudentT("x", nu=5, mu=np.arange(10.0), scale=matrix, initval=np.zeros(10))
+    return model, {"x": (np.arange(10.0), scales * np.sqrt(5 / 3))}
+
+
+def wide_logistic(dim: int) -> Case:
+    """Fit simulated data with ten rows a coefficient. The truth is importance-sampled."""
+    rng = np.random.default_rng(dim)
+    X = rng.normal(size=(10 * dim, dim)) + 0.5 * rng.normal(size=(10 * dim, 1))
+    y = rng.random(len(X)) < special.expit(X @ rng.normal(0, 1.5 / np.sqrt(dim), dim))
+    with pm.Model() as model:
+        pm.Bernoulli("y", logit_p=X @ pm.Normal("beta", 0, 1, shape=dim), observed=y)
+
+    mean = np.zeros(dim)
+    for _ in range(20):
+        p = special.expit(X @ mean)
+        covariance = np.linalg.inv(X.T * (p * (1 - p)) @ X + np.eye(dim))
+        mean = mean + covariance @ (X.T @ (y - p) - mean)
+    for batches in (2, 2, 2, 10):
+        proposal = stats.multivariate_t(mean, covariance, df=200, seed=rng)
+        draws = proposal.rvs((batches, 10_000))
+        fits = [special.log_expit(batch @ X.T * (2 * y - 1)).sum(axis=1) for batch in draws]
+        draws = draws.reshape(-1, dim)
+        log_weights = np.concatenate(fits) - (draws**2).sum(axis=1) / 2 - proposal.logpdf(draws)
+        mean, sd = _moments(special.softmax(log_weights), draws)
+    return model, {"beta": (mean, sd)}
+
+
+def funnel() -> Case:
+    """Build Neal's (2003) funnel in ten dimensions."""
+    with pm.Model() as model:
+        v = pm.Normal("v", 0, 3)
+        x = pm.Normal("x", 0, pt.exp(v / 2), shape=9)
+        pm.Deterministic("standardised", x * pt.exp(-v / 2))
+    return model, {"v": (0.0, 3.0), "standardised": (0.0, 1.0)}
+
+
+def five_hundred() -> Case:
+    """Take 500 independent, skewed coordinates."""
+    shapes = np.linspace(2, 20, 500)
+    with pm.Model() as model:
+        pm.Gamma("x", shapes, 1.0)
+    return model, {"x": (shapes, np.sqrt(shapes))}
+
+
+CASES: dict[str, Callable[[], Case]] = {
+    "hmda-mixture": lambda: (logistic("hmda", "mixture"), logistic_truth("hmda", "mixture")),
+    "mroz-mixture": lambda: (logistic("mroz", "mixture"), logistic_truth("mroz", "mixture")),
+    "eight-schools": lambda: eight_schools(centred=False),
+    "banana": banana,
+    "bimodal": lambda: bimodal(0.5),
+    "bimodal-0.9": lambda: bimodal(0.9),
+    "calendar-years": calendar_years,
+    "latent-gp": lambda: (latent_gp_model(), _stored("latent-gp")),
+    "multivariate-t": multivariate_t,
+    "ode": lambda: (ode_model.build(), ode_model.quadrature_truth()),
+    "logistic-50": lambda: wide_logistic(50),
+    "logistic-100": lambda: wide_logistic(100),
+    "centred-schools": lambda: eight_schools(centred=True),
+    "funnel": funnel,
+    "500-dimensions": five_hundred,
+}

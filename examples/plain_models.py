@@ -1,0 +1,69 @@
+"""Regressions typed as a user would type them, on raw, unscaled covariates."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+import pymc_adaptive_copula as pac
+
+
+def logistic(data: str, prior: str) -> pm.Model:
+    """Build the paper's logistic regression on "mroz" or "hmda"."""
+    frame, response = getattr(pac.datasets, f"load_{data}")()
+    X, columns = frame.to_numpy(float), frame.shape[1]
+    with pm.Model() as model:
+        intercept = pm.Normal("intercept", 0, 1000)
+        if prior == "normal":
+            beta = pm.Normal("beta", 0, 1000, shape=columns)
+        elif prior == "laplace":
+            beta = pm.Laplace("beta", 0, pm.InverseGamma("tau", 0.01, 0.01), shape=columns)
+        else:
+            omega = pm.Uniform("omega", 0, 1)
+            weights = pt.stack([omega, 1 - omega])
+            beta = pm.NormalMixture("beta", w=weights, mu=[0, 0], sigma=[0.1, 100], shape=columns)
+        pm.Bernoulli("y", logit_p=intercept + X @ beta, observed=response.to_numpy())
+    return model
+
+
+def logistic_reference(data: str, prior: str) -> dict:
+    """Return the stored means, SDs and log evidence, which importance sampling gave."""
+    return json.loads((Path(__file__).parent / "references.json").read_text())[f"{data}-{prior}"]
+
+
+def logistic_truth(data: str, prior: str) -> dict:
+    """Return the true mean and SD of the intercept and the coefficients."""
+    reference = logistic_reference(data, prior)
+    stop = None if prior == "normal" else -1
+    mean, sd = np.array(reference["mean"][:stop]), np.array(reference["sd"][:stop])
+    return {"intercept": (mean[0], sd[0]), "beta": (mean[1:], sd[1:])}
+
+
+def cps_quantile(quantile: float = 0.1) -> pm.Model:
+    """Build the 24-dimensional quantile regression of log wages."""
+    frame, response = pac.datasets.load_cps1988()
+    with pm.Model() as model:
+        intercept, beta = pm.Normal("intercept", 0, 1000), pm.Normal("beta", 0, 1000, shape=22)
+        rate = np.sqrt(quantile * (1 - quantile)) / pm.InverseGamma("sigma", 0.01, 0.01)
+        line = intercept + frame.to_numpy(float) @ beta
+        pm.AsymmetricLaplace("y", mu=line, b=rate, q=quantile, observed=response.to_numpy())
+    return model
+
+
+def simulated(family: str, rows: int = 2000, columns: int = 10) -> pm.Model:
+    """Build a "poisson", "student" or "logistic" regression on simulated, correlated covariates."""
+    rng = np.random.default_rng([rows, columns])
+    X = rng.normal(size=(rows, columns)) + 0.7 * rng.normal(size=(rows, 1))
+    signal = 0.5 + X @ rng.normal(0, 0.7 / np.sqrt(columns), columns)
+    with pm.Model() as model:
+        line = pm.Normal("intercept", 0, 5) + X @ pm.Normal("beta", 0, 2, shape=columns)
+        if family == "poisson":
+            pm.Poisson("y", pt.exp(line), observed=rng.poisson(np.exp(signal)))
+        elif family == "student":
+            nu, sigma = pm.Gamma("nu", 2, 0.1), pm.HalfNormal("sigma", 2)
+            pm.StudentT("y", nu=nu, mu=line, sigma=sigma, observed=signal + rng.standard_t(4, rows))
+        else:
+            pm.Bernoulli("y", logit_p=line, observed=rng.logistic(size=rows) < signal)
+    return model

@@ -1,0 +1,1 @@
+"""How a chain starts, and when and from what its proposal is refitted."""

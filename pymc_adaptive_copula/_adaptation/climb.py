@@ -1,0 +1,201 @@
+"""Finds a mode and its curvature from function values alone.
+
+Differences are taken over about one posterior standard deviation, along a basis that the climb
+keeps close to the posterior's own axes. So scales and correlations do not matter, kinks are
+smoothed over, and every request is a batch.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._arrays import Floats
+from .._proposals.ellipticals import invert_factor
+from .problem import Meter
+
+# A step this long means that the density does not fall off at all.
+LONGEST_STEP = 1e30
+_MULTIPLES = np.array([0.15, 0.4, 1.0, 2.0])
+
+
+@dataclass(frozen=True, eq=False)
+class Peak:
+    """A point, and steps (the rows of `basis`) that are uncorrelated and one SD long there."""
+
+    point: Floats
+    logp: float
+    basis: Floats
+
+    @cached_property
+    def factor(self) -> Floats:
+        """The Cholesky factor of the covariance, found without squaring its condition number."""
+        upper = np.linalg.qr(self.basis, mode="r")
+        diagonal = np.diag(upper)
+        floor = np.maximum(1e-15 * np.linalg.norm(upper, axis=0), 1e-150)
+        factor = upper.T * np.where(diagonal < 0, -1.0, 1.0)
+        np.fill_diagonal(factor, np.maximum(np.abs(diagonal), floor))
+        return factor
+
+    @property
+    def log_mass(self) -> float:
+        """The Laplace estimate of the peak's mass, without the constant."""
+        return self.logp + float(np.log(np.diag(self.factor)).sum())
+
+    def distances(self, points: Floats) -> Floats:
+        """Return how many standard deviations away each point is."""
+        return np.linalg.norm((points - self.point) @ invert_factor(self.factor).T, axis=-1)
+
+
+def calibrate(
+    meter: Meter, point: Floats, logp: float, basis: Floats, tries: int
+) -> tuple[Floats, Floats, Floats]:
+    """Rescale each step until the density drops by about a half on either side.
+
+    Returns the factor for each step, and the changes in log density ahead and behind.
+    """
+    dim = len(point)
+    # Far from the mode, rounding error in logp would swamp a drop of one.
+    wanted = max(1.0, 1e-10 * abs(logp))
+    scales, too_short, too_long = np.ones(dim), np.zeros(dim), np.full(dim, np.inf)
+    ahead, behind = np.empty((2, dim))
+    open_ = np.arange(dim)
+    for attempt in range(tries):
+        steps = basis[open_] * scales[open_, None]
+        changes = meter(point + np.concatenate([steps, -steps])) - logp
+        ahead[open_], behind[open_] = changes.reshape(2, -1)
+        drop = _curvatures(ahead, behind)[open_] / wanted
+        unsettled = ~((drop > 0.2) & (drop < 5.0)) & (np.abs(steps).max(axis=1) < LONGEST_STEP)
+        open_, drop = open_[unsettled], drop[unsettled]
+        if attempt == tries - 1 or not len(open_):
+            break
+        longer = drop < 1
+        too_short[open_[longer]] = scales[open_[longer]]
+        too_long[open_[~longer]] = scales[open_[~longer]]
+        guess = scales[open_] * np.clip(drop**-0.5, 1e-2, 10.0)
+        low, high = too_short[open_], too_long[open_]
+        scales[open_] = np.where((low > 0) & (high < np.inf), np.sqrt(low * high), guess)
+    return scales, ahead, behind
+
+
+def _curvatures(ahead: Floats, behind: Floats) -> Floats:
+    """Return absolute second differences. Beside a wall, the drop on the open side stands in."""
+    both = np.abs(ahead + behind)
+    return np.where(both < np.inf, both, 2 * np.abs(np.maximum(ahead, behind)))
+
+
+def _slopes(ahead: Floats, behind: Floats) -> Floats:
+    """Return first differences. Beside a wall, only a slope that leads away from it counts."""
+    central = (ahead - behind) / 2
+    return np.where(np.isfinite(central), central, np.maximum(ahead, 0) - np.maximum(behind, 0))
+
+
+def _whitening(meter: Meter, point: Floats, logp: float, basis: Floats, sums: Floats) -> Floats:
+    """Measure the Hessian in `basis`, and return the matrix that makes it the identity.
+
+    `sums` are the changes ahead and behind, added.
+    """
+    dim = len(point)
+    diagonal = np.where(np.isfinite(sums) & (np.abs(sums) > 1e-3), -sums, 1.0)
+    hessian = np.diag(diagonal)
+    rows, columns = np.triu_indices(dim, 1)
+    for start in range(0, len(rows), 5000):
+        i, j = rows[start : start + 5000], columns[start : start + 5000]
+        # Half steps keep a corner as near as the points on the axes.
+        steps = (basis[i] + basis[j]) / 2
+        ahead, behind = meter(point + np.concatenate([steps, -steps])).reshape(2, -1) - logp
+        cross = -2 * (ahead + behind) + (sums[i] + sums[j]) / 2
+        limit = np.sqrt(np.abs(diagonal[i] * diagonal[j]))
+        hessian[i, j] = hessian[j, i] = np.where(np.isfinite(cross), np.clip(cross, -limit, limit), 0)
+    values, vectors = np.linalg.eigh(hessian)
+    return vectors.T / np.sqrt(np.maximum(np.abs(values), 1e-4))[:, None]
+
+
+def _line_search(
+    meter: Meter, point: Floats, logp: float, step: Floats
+) -> tuple[float, float]:
+    """Return the best multiple of `step` that was tried, and its log density."""
+    best, best_logp, multiples = 0.0, logp, _MULTIPLES
+    for attempt in range(12):
+        values = meter(point + multiples[:, None] * step)
+        top = int(values.argmax())
+        improved = values[top] > best_logp
+        if improved:
+            best, best_logp = float(multiples[top]), float(values[top])
+        if improved and top == len(multiples) - 1 and multiples[0] > 0.1:
+            multiples = best * np.array([2.0, 4.0])
+        elif best == 0.0 and attempt < 2:
+            multiples = multiples / 30
+        else:
+            break
+    return best, best_logp
+
+
+def climb(meter: Meter, start: Peak, limit: int, known: Sequence[Peak] = ()) -> list[Peak]:
+    """Climb by quasi-Newton steps, with a measured Hessian now and then.
+
+    Stops when `meter` reaches `limit`. Returns the peaks along the way at which the Hessian was
+    measured, the summit last; or nothing, if the climb runs into one of the `known` peaks.
+    """
+    point, logp, basis = start.point, start.logp, start.basis
+    dim = len(point)
+    period = 1 + dim // 6
+    path: list[Peak] = []
+    moved = last_slopes = None
+    reach, stalled, settled = 30.0, False, 0
+    for iteration in range(60 * period + 100):
+        scales, ahead, behind = calibrate(meter, point, logp, basis, 4 if iteration else 12)
+        basis, slopes = basis * scales[:, None], _slopes(ahead, behind)
+        measure = (stalled or iteration % period == period - 1) and meter.spent + dim**2 < limit
+        if measure:
+            change = _whitening(meter, point, logp, basis, ahead + behind)
+        else:
+            change = np.diag(np.clip(_curvatures(ahead, behind), 0.2, 1e100) ** -0.5)
+            if moved is not None:
+                unit = np.diag(change)
+                change = _bfgs(moved / scales / unit, (last_slopes * scales - slopes) * unit) * unit
+        # A step to a neighbour is the fallback where differences mislead, as beside a kink.
+        neighbour = int(np.argmax(np.maximum(ahead, behind)))
+        neighbour_gain = max(ahead[neighbour], behind[neighbour])
+        neighbour_step = basis[neighbour] * (1 if ahead[neighbour] > behind[neighbour] else -1)
+        basis, slopes = change @ basis, change @ slopes
+        if measure:
+            path.append(Peak(point, logp, basis))
+
+        length = float(np.linalg.norm(slopes))
+        direction = slopes * min(1.0, reach / max(length, 1e-300))
+        multiple, new_logp = 0.0, logp
+        if length > 0.02:
+            multiple, new_logp = _line_search(meter, point, logp, direction @ basis)
+        if neighbour_gain > new_logp - logp:
+            point, new_logp, moved = point + neighbour_step, logp + neighbour_gain, None
+        elif multiple:
+            moved, last_slopes = multiple * direction, slopes
+            point, reach = point + moved @ basis, max(30.0, 10 * float(np.linalg.norm(moved)))
+        else:
+            moved = None
+        stalled, logp = new_logp - logp < 0.3, new_logp
+
+        if any(peak.distances(point) < 1 + np.sqrt(dim) and logp < peak.logp + 1 for peak in known):
+            return []
+        if stalled and (measure or meter.spent + dim**2 >= limit):
+            # Only a Hessian that hardly changed the basis can be trusted, and with it the stall.
+            stretches = np.linalg.norm(change, axis=1)
+            settled += 3 if np.all((stretches > 0.4) & (stretches < 2.5)) else 1
+        if settled >= 3 or meter.spent >= limit or np.abs(basis).max() > LONGEST_STEP:
+            break
+    scales, ahead, behind = calibrate(meter, point, logp, basis, 6)
+    # Where a kink sets the drop, rescaling by it would overshoot, hence the narrow clip.
+    scales *= np.clip(_curvatures(ahead, behind), 0.5, 2.0) ** -0.5
+    return [*path, Peak(point, logp, basis * scales[:, None])]
+
+
+def _bfgs(moved: Floats, slope_drop: Floats) -> Floats:
+    """Return the BFGS update of a basis in which the Hessian was taken to be the identity."""
+    curvature, square = moved @ slope_drop, moved @ moved
+    if not curvature > 1e-6 * np.sqrt(square * (slope_drop @ slope_drop)):
+        return np.eye(len(moved))
+    # One update may stretch the basis tenfold at most: a straight slope says little of scale.
+    pull = moved * min(np.sqrt(square / curvature), 10.0) / square - slope_drop / curvature
+    return np.eye(len(moved)) + np.outer(pull, moved)

@@ -1,0 +1,1 @@
+"""Numba kernels, cached on disk. They take and return plain arrays."""

@@ -1,0 +1,70 @@
+"""The independence proposal: a copula and elliptical components, mixed."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._arrays import Floats
+from .._kernels.elliptical import mix
+from .copula import Copula
+from .ellipticals import Ellipticals, invert_factor
+from .weighted import WeightedSample
+
+
+@dataclass(frozen=True, eq=False)
+class Blend:
+    """A mixture density. The copula, where there is one, has the first of the `weights`."""
+
+    copula: Copula | None
+    components: Ellipticals
+    weights: Floats
+
+    @property
+    def dim(self) -> int:
+        """The number of coordinates."""
+        return self.components.means.shape[1]
+
+    @cached_property
+    def log_weights(self) -> Floats:
+        """The log of `weights`."""
+        return np.log(self.weights)
+
+    def extended(self, extra: Ellipticals, extra_weights: Floats) -> "Blend":
+        """Add components, which take their weights from the others in proportion."""
+        weights = np.r_[self.weights * (1 - extra_weights.sum()), extra_weights]
+        return Blend(self.copula, Ellipticals.stack([self.components, extra]), weights)
+
+    def sample(self, rng: np.random.Generator, count: int, *, balanced: bool = False) -> Floats:
+        """Draw `count` points.
+
+        With `balanced`, each term's normal variates get exactly the right mean and covariance.
+        That sharpens a fit to the draws, but makes them dependent: it is for tuning alone.
+        """
+        sizes = rng.multinomial(count, self.weights)
+        first = len(sizes) - len(self.components)
+        points = np.empty((count, self.dim))
+        places = np.split(rng.permutation(count), np.cumsum(sizes)[:-1])
+        for term, rows in enumerate(places):
+            if not len(rows):
+                continue
+            normals = rng.standard_normal((len(rows), self.dim))
+            if balanced and len(rows) > 10 * self.dim + 50:
+                mean, factor = WeightedSample.normalised(normals, np.ones(len(rows))).moments
+                normals = (normals - mean) @ invert_factor(factor).T
+            if self.copula is not None and term == 0:
+                points[rows] = self.copula.transform(normals, rng)
+            else:
+                points[rows] = self.components.transform(term - first, normals, rng)
+        return points
+
+    def log_terms(self, points: Floats) -> Floats:
+        """Return each term's own log density, as (term, point)."""
+        terms = self.components.evaluate(points)[0]
+        if self.copula is None:
+            return terms
+        return np.concatenate([self.copula.logpdf(points)[None], terms])
+
+    def logpdf(self, points: Floats) -> Floats:
+        """Return the log density of each row."""
+        return mix(self.log_terms(points), self.log_weights)[0]

@@ -1,0 +1,87 @@
+"""A set of multivariate normal and t densities."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+from scipy.linalg.lapack import dtrtri
+
+from .._arrays import Floats, as_floats
+from .._kernels.elliptical import log_densities
+
+
+def invert_factor(factor: Floats) -> Floats:
+    """Invert a lower triangular matrix."""
+    return dtrtri(factor, lower=1)[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Ellipticals:
+    """Components without weights, stacked along the first axis.
+
+    Attributes
+    ----------
+    means : ndarray
+        Locations.
+    factors : ndarray
+        Lower Cholesky factors of the scale matrices.
+    dofs : ndarray
+        Degrees of freedom, infinite for a normal.
+    """
+
+    means: Floats
+    factors: Floats
+    dofs: Floats
+
+    @classmethod
+    def single(cls, mean: Floats, factor: Floats, dof: float = np.inf) -> "Ellipticals":
+        """Make one component from its location and the factor of its scale matrix."""
+        return cls(as_floats(mean[None]), as_floats(factor[None]), np.array([float(dof)]))
+
+    @classmethod
+    def t_with_moments(cls, mean: Floats, factor: Floats, dof: float) -> "Ellipticals":
+        """Make one t component whose covariance, not scale matrix, has this factor."""
+        return cls.single(mean, factor * np.sqrt((dof - 2) / dof), dof)
+
+    @classmethod
+    def stack(cls, parts: Iterable["Ellipticals"]) -> "Ellipticals":
+        """Join sets of components, in order."""
+        fields = zip(*((part.means, part.factors, part.dofs) for part in parts))
+        return cls(*(np.concatenate(field) for field in fields))
+
+    def __len__(self) -> int:
+        return len(self.means)
+
+    def __getitem__(self, chosen: Any) -> "Ellipticals":
+        return Ellipticals(self.means[chosen], self.factors[chosen], self.dofs[chosen])
+
+    def inflated(self, variance_ratio: float) -> "Ellipticals":
+        """Multiply every scale matrix by `variance_ratio`."""
+        return Ellipticals(self.means, self.factors * np.sqrt(variance_ratio), self.dofs)
+
+    @cached_property
+    def _kernel_arguments(self) -> tuple[Floats, ...]:
+        dim = self.means.shape[1]
+        normal = np.isinf(self.dofs)
+        half = np.where(normal, 1.0, self.dofs / 2)
+        t_excess = special.gammaln(half + dim / 2) - special.gammaln(half) - dim / 2 * np.log(half)
+        log_volumes = np.log(np.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1)
+        constants = np.where(normal, 0.0, t_excess) - log_volumes - dim / 2 * np.log(2 * np.pi)
+        whiteners = as_floats([invert_factor(factor) for factor in self.factors])
+        return as_floats(self.means), whiteners, as_floats(self.dofs), constants
+
+    def evaluate(self, points: Floats) -> tuple[Floats, Floats]:
+        """Return log densities and squared Mahalanobis distances, both (component, point)."""
+        return log_densities(points, *self._kernel_arguments)
+
+    def transform(self, index: int, normals: Floats, rng: np.random.Generator) -> Floats:
+        """Turn standard normal rows into draws from one component."""
+        offsets = normals @ self.factors[index].T
+        dof = self.dofs[index]
+        if np.isfinite(dof):
+            offsets *= np.sqrt(dof / rng.chisquare(dof, (len(normals), 1)))
+        offsets += self.means[index]
+        return offsets

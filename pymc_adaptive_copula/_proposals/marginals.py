@@ -1,0 +1,95 @@
+"""The copula's marginals: normals, or mixtures of normals, and their tabulated quantile maps."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+from scipy import special
+
+from .._arrays import Array, Floats, as_floats
+from .._kernels import clustering, normal_mixture, spline
+from .weighted import WeightedSample
+
+_MOST_COMPONENTS = 4
+_JARQUE_BERA_5_PERCENT = -2 * np.log(0.05)
+_NORMAL_SCORES = np.linspace(-8.0, 8.0, spline.KNOTS)
+
+
+@cache
+def _score_grid(dof: float) -> tuple[Floats, Floats]:
+    """Return the t scores at the levels of `_NORMAL_SCORES`, and the t density at each."""
+    if np.isinf(dof):
+        return _NORMAL_SCORES, np.exp(-0.5 * _NORMAL_SCORES**2) / np.sqrt(2 * np.pi)
+    lower = special.stdtrit(dof, special.ndtr(_NORMAL_SCORES[: spline.KNOTS // 2]))
+    scores = np.r_[lower, 0.0, -lower[::-1]]
+    height = 1 / (np.sqrt(dof) * special.beta(0.5, dof / 2))
+    return scores, height * (1 + scores**2 / dof) ** (-(dof + 1) / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Marginals:
+    """One mixture of normals per coordinate. Each array is (coordinate, component)."""
+
+    weights: Floats
+    means: Floats
+    sds: Floats
+
+    @classmethod
+    def normal(cls, means: Floats, sds: Floats) -> "Marginals":
+        """Make a single normal per coordinate."""
+        return cls(np.ones((len(means), 1)), as_floats(means[:, None]), as_floats(sds[:, None]))
+
+    @classmethod
+    def fit(cls, sample: WeightedSample) -> "Marginals":
+        """Fit a normal where Jarque-Bera at 5% allows one, and otherwise a mixture."""
+        skewness, kurtosis = sample.shape
+        statistic = sample.size / 6 * (skewness**2 + kurtosis**2 / 4)
+        parameters = np.zeros((3, sample.dim, _MOST_COMPONENTS))
+        parameters[0, :, 0] = parameters[2] = 1.0
+        for j in np.flatnonzero(statistic > _JARQUE_BERA_5_PERCENT):
+            fitted = _fit_mixture(as_floats(sample.standardised[:, j]), sample)
+            parameters[:, j, : fitted.shape[1]] = fitted
+        weights, means, sds = parameters
+        centres, scales = sample.moments[0][:, None], sample.sds[:, None]
+        return cls(weights / weights.sum(axis=1)[:, None], centres + scales * means, scales * sds)
+
+    @cached_property
+    def is_normal(self) -> Array:
+        """Whether each coordinate has a single component."""
+        return ~self.weights[:, 1:].any(axis=1)
+
+    @cached_property
+    def _quantiles(self) -> tuple[Floats, Floats]:
+        knots = self.means[:, :1] + self.sds[:, :1] * _NORMAL_SCORES
+        densities = _score_grid(np.inf)[1] / self.sds[:, :1]
+        for j in np.flatnonzero(~self.is_normal):
+            knots[j], densities[j] = normal_mixture.quantiles(
+                _NORMAL_SCORES, self.weights[j], self.means[j], self.sds[j]
+            )
+        # A scale near the float spacing of its mean would give equal knots.
+        gaps = 4 * np.spacing(np.abs(knots).max(axis=1, keepdims=True)) * np.arange(spline.KNOTS)
+        return np.maximum.accumulate(knots - gaps, axis=1) + gaps, densities
+
+    def spline_tables(self, dof: float) -> tuple[Array, ...]:
+        """Tabulate the maps from t scores to points, as `_kernels.spline` takes them."""
+        scores, score_densities = _score_grid(dof)
+        knots, densities = self._quantiles
+        slopes = score_densities / np.maximum(densities, 1e-300)
+        # In a gap between modes the true slope is astronomical, and would starve its neighbours.
+        secants = np.diff(knots) / np.diff(scores)
+        limit = 30 * np.minimum(secants[:, :-1], secants[:, 1:])
+        slopes[:, 1:-1] = np.minimum(slopes[:, 1:-1], limit)
+        return scores, knots, slopes, self.is_normal & np.isinf(dof)
+
+
+def _fit_mixture(standardised: Floats, sample: WeightedSample) -> Floats:
+    """Add components, from two, for as long as BIC improves."""
+    bins = clustering.summarise_in_bins(standardised, sample.weights)
+    best, best_score = np.empty(0), -np.inf
+    for components in range(2, _MOST_COMPONENTS + 1):
+        parameters, log_likelihood = clustering.fit_binned_mixture(*bins, components, sample.size)
+        score = sample.size * log_likelihood - 1.5 * components * np.log(sample.size)
+        if score <= best_score:
+            break
+        best, best_score = parameters, score
+    return best

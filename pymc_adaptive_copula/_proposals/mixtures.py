@@ -1,0 +1,96 @@
+"""Fits of multivariate mixtures to a weighted sample."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import Floats, as_floats
+from .._kernels.clustering import harmonic_memberships
+from .._kernels.elliptical import mix, weighted_moments
+from .ellipticals import Ellipticals, invert_factor
+from .weighted import WeightedSample, cholesky, effective_size
+
+_SYMMETRIC_BELOW = 0.2
+_POLISH_STEPS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """Elliptical components with weights that sum to one."""
+
+    components: Ellipticals
+    weights: Floats
+
+    @classmethod
+    def normal(cls, mean: Floats, factor: Floats) -> "Mixture":
+        """Make a single normal."""
+        return cls(Ellipticals.single(mean, factor), np.ones(1))
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def extended(self, extra: Ellipticals, share: float) -> "Mixture":
+        """Add components, which divide `share` of the weight equally."""
+        weights = np.r_[self.weights * (1 - share), np.full(len(extra), share / len(extra))]
+        return Mixture(Ellipticals.stack([self.components, extra]), weights)
+
+    def memberships(self, points: Floats) -> tuple[Floats, Floats]:
+        """Return each component's share of each point, and its squared distance from it."""
+        log_terms, distances = self.components.evaluate(points)
+        return mix(log_terms, np.log(self.weights))[1], distances
+
+    def refined(self, sample: WeightedSample, steps: int) -> "Mixture":
+        """Take EM steps. A component that few points support stays close to where it began."""
+        anchors = self.components.factors @ self.components.factors.transpose(0, 2, 1)
+        mixture = self
+        for _ in range(steps):
+            masses, distances = mixture.memberships(sample.points)
+            masses *= sample.weights
+            alive = masses.sum(axis=1) > 1e-6
+            if not alive.any():
+                break
+            masses, anchors, dofs = masses[alive], anchors[alive], mixture.components.dofs[alive]
+            # A t component discounts far points; a normal one, with 1 / dof = 0, does not.
+            pulls = masses / (1 + distances[alive] / dofs[:, None])
+            means, covariances = weighted_moments(sample.points, pulls)
+            sizes = np.array([effective_size(row) for row in masses])
+            trust = (sizes / (sizes + sample.dim + 2))[:, None, None]
+            factors = np.array([cholesky(c) for c in trust * covariances + (1 - trust) * anchors])
+            mixture = Mixture(Ellipticals(means, factors, dofs), masses.sum(axis=1) / masses.sum())
+        return mixture
+
+
+def fit_normal_mixture(sample: WeightedSample, count: int) -> Mixture:
+    """Cluster the skewed coordinates, and keep the others jointly normal given those."""
+    mean, factor = sample.moments
+    skewed = np.flatnonzero(np.abs(sample.shape[0]) >= _SYMMETRIC_BELOW)
+    if count == 1 or not len(skewed):
+        return Mixture.normal(mean, factor)
+
+    part = WeightedSample(as_floats(sample.standardised[:, skewed]), sample.weights)
+    clusters = _cluster(part, count).refined(part, _POLISH_STEPS)
+    # Regressing all coordinates on the skewed ones keeps every cross-covariance.
+    unit_factor = factor[skewed] / sample.sds[skewed, None]
+    whitener = invert_factor(part.moments[1])
+    slopes = factor @ unit_factor.T @ whitener.T @ whitener
+    residual = factor - slopes @ unit_factor
+    spreads = slopes @ clusters.components.factors
+    factors = np.array([cholesky(s @ s.T + residual @ residual.T) for s in spreads])
+    means = mean + clusters.components.means @ slopes.T
+    return Mixture(Ellipticals(means, factors, clusters.components.dofs), clusters.weights)
+
+
+def _cluster(sample: WeightedSample, count: int) -> Mixture:
+    """Run k-harmonic means from centres spread along the first principal axis."""
+    factor = sample.moments[1]
+    order = np.argsort(sample.points @ np.linalg.svd(factor)[0][:, 0])
+    ranks = np.searchsorted(np.cumsum(sample.weights[order]), (np.arange(count) + 0.5) / count)
+    centres = sample.points[order[ranks]] + 1e-3 * np.arange(count)[:, None]
+    masses = harmonic_memberships(sample.points, sample.weights, centres) * sample.weights
+    means, covariances = weighted_moments(sample.points, masses)
+    factors = [
+        cholesky(covariance) if effective_size(row) > 2 * sample.dim + 2 else 0.5 * factor
+        for covariance, row in zip(covariances, masses)
+    ]
+    components = Ellipticals(means, np.array(factors), np.full(count, np.inf))
+    return Mixture(components, masses.sum(axis=1) / masses.sum())

@@ -1,0 +1,64 @@
+"""Where a model's prior puts its mass, which tells the search how far to look for modes."""
+
+import logging
+import warnings
+from typing import Any
+
+import numpy as np
+from pymc.distributions import Flat, HalfFlat
+from pymc.distributions.transforms import Ordered
+from pymc.initial_point import make_initial_point_fn
+from pytensor.graph.traversal import ancestors
+
+from .._arrays import Floats
+from .graph import is_black_box, operations
+from .layout import Layout
+
+_log = logging.getLogger("pymc_adaptive_copula")
+
+# Fixed seeds make the range a property of the model, like its initial point.
+_SEEDS = range(24)
+
+
+def _is_flat(variable: Any) -> bool:
+    return variable.owner is not None and isinstance(variable.owner.op, Flat | HalfFlat)
+
+
+def has_unnormalised_prior(model: Any) -> bool:
+    """Whether some prior is known not to integrate to one."""
+
+    def is_ordered(transform: Any) -> bool:
+        parts = getattr(transform, "transform_list", [transform])
+        return any(isinstance(part, Ordered) for part in parts)
+
+    return any(
+        _is_flat(rv) or type(rv.owner.op).__name__ == "ICARRV" or is_ordered(model.rvs_to_transforms[rv])
+        for rv in model.free_RVs
+    )
+
+
+def prior_range(model: Any, layout: Layout) -> tuple[Floats, Floats]:
+    """Return a robust centre and spread per element; NaN where the prior cannot be drawn from."""
+    drawable = [
+        rv
+        for rv in model.free_RVs
+        if not any(map(_is_flat, ancestors([rv])))
+        and not any(map(is_black_box, operations(rv.owner.inputs)))
+    ]
+    unknown = np.full(layout.size, np.nan)
+    if not drawable:
+        return unknown, unknown
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        try:
+            draw = make_initial_point_fn(model=model, overrides=dict.fromkeys(drawable, "prior"))
+            draws = np.array([layout.flatten(draw(seed)) for seed in _SEEDS])
+        except Exception:
+            # A CustomDist may have no random method. The search does without.
+            _log.debug("The prior cannot be drawn from.", exc_info=True)
+            return unknown, unknown
+        low, centre, high = np.nanquantile(draws, [0.16, 0.5, 0.84], axis=0)
+        known = np.zeros(layout.size, bool)
+        known[layout.columns(model.rvs_to_values[rv].name for rv in drawable)] = True
+        known &= np.isfinite(high - low) & (high > low)
+        return np.where(known, centre, np.nan), np.where(known, (high - low) / 2, np.nan)

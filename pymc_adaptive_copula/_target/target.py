@@ -1,0 +1,144 @@
+"""A model's compiled programs, shared by every step and chain that samples it."""
+
+import weakref
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.exceptions import SamplingError
+from pymc.initial_point import make_initial_point_fn
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import applys_between
+
+from .._arrays import Array, Floats
+from .._estimable import EstimableOp
+from .evaluators import Evaluator
+from .graph import Graph, detach
+from .layout import Layout
+from .prior_range import prior_range
+from .program import LogDensityProgram, Program
+
+_CACHES: weakref.WeakKeyDictionary[Any, tuple[list[Any], dict[Any, Any]]] = weakref.WeakKeyDictionary()
+
+
+def _cache_of(model: Any) -> dict[Any, Any]:
+    """Return the model's compiled things, which last until its definition changes."""
+    definition = [
+        *model.basic_RVs,
+        *model.potentials,
+        *model.deterministics,
+        *model.rvs_to_values.values(),
+        *model.rvs_to_transforms.values(),
+        *model.rvs_to_initial_values.values(),
+        model.check_bounds,
+    ]
+    known, cache = _CACHES.get(model, ([], {}))
+    if list(map(id, known)) != list(map(id, definition)):
+        cache = {}
+        _CACHES[model] = definition, cache
+    return cache
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """Everything that a chain needs of a model, for the data that it holds now.
+
+    Attributes
+    ----------
+    estimator : Evaluator or None
+        For a likelihood to be importance-sampled: maps a point and its settings to the
+        estimated log density and the moments of the `groups` effects.
+    """
+
+    layout: Layout
+    logp: Evaluator
+    estimator: Evaluator | None
+    groups: int
+    prior_centre: Floats
+    prior_spread: Floats
+
+
+class Target:
+    """Compiles a model on first use, and again only if its variables change shape."""
+
+    def __init__(self, model: Any, options: dict[str, Any] | None = None) -> None:
+        self.model = model
+        self._options = options or {}
+        self._cache = {} if options else _cache_of(model)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The initial point function is a closure over linked code, and is cheap to make again.
+        return self.__dict__ | {"_cache": {k: v for k, v in self._cache.items() if k != "start"}}
+
+    def initial_point(self, seed: int) -> dict[str, Array]:
+        """Return PyMC's initial point."""
+        if "start" not in self._cache:
+            self._cache["start"] = make_initial_point_fn(model=self.model)
+        return self._cache["start"](seed)
+
+    def layout(self, point: Mapping[str, Array]) -> Layout:
+        """Lay out all of the model's value variables with the shapes they have in `point`."""
+        return Layout.of((variable.name for variable in self.model.value_vars), point)
+
+    def log_density(self, layout: Layout) -> LogDensityProgram:
+        """Return the program of the log density, Jacobians included."""
+        if ("logp", layout) not in self._cache:
+            terms = self.model.logp(sum=False)
+            detached = detach(terms, self.model.value_vars, layout, self.model.check_bounds)
+            self._cache["logp", layout] = LogDensityProgram(*detached, self._options)
+        return self._cache["logp", layout]
+
+    def outputs(self, variables: list[Any], layout: Layout) -> Program:
+        """Return the program of named functions of the value variables."""
+        key = "outputs", layout, tuple(variable.name for variable in variables)
+        if key not in self._cache:
+            detached = detach(variables, self.model.value_vars, layout, self.model.check_bounds)
+            self._cache[key] = Program(*detached, self._options)
+        return self._cache[key]
+
+    def snapshot(self, layout: Layout) -> Snapshot:
+        """Read the model's data, and compile whatever is not compiled yet."""
+        logp = self.log_density(layout).evaluator()
+        snapshot = self._cache.get(("snapshot", layout))
+        if snapshot is None or snapshot.logp is not logp:
+            program, groups = self._estimator(layout)
+            estimator = program.evaluator() if program else None
+            snapshot = Snapshot(layout, logp, estimator, groups, *prior_range(self.model, layout))
+            self._cache["snapshot", layout] = snapshot
+        return snapshot
+
+    def _estimator(self, layout: Layout) -> tuple[Program | None, int]:
+        if ("estimator", layout) not in self._cache:
+            exact = self.log_density(layout)
+            nodes = applys_between([], exact.graph.outputs)
+            nodes = [n for n in nodes if isinstance(n.op, EstimableOp) and n.op.groups]
+            if len(nodes) != 1:
+                return None, 0
+            (node,) = nodes
+            shape = (2 + 2 * node.op.groups,)
+            settings = pt.tensor("importance settings", shape=shape, dtype="float64")
+            estimate = node.op.estimate(node.inputs, settings)
+            total = pt.add(*(term.sum() for term in exact.graph.outputs))
+            graph = Graph(
+                Layout((*layout.names, settings.name), (*layout.shapes, shape)),
+                [*exact.graph.parameters, settings],
+                exact.graph.data,
+                clone_replace([total, estimate[1:]], {node.outputs[0]: estimate[0]}),
+            )
+            program = Program(graph, exact.shared, self._options)
+            self._cache["estimator", layout] = program, node.op.groups
+        return self._cache["estimator", layout]
+
+    def bad_start(self, layout: Layout, row: Floats) -> SamplingError:
+        """Explain why the log density is not finite at a starting point."""
+        model = self.model
+        variables = [*model.free_RVs, *model.observed_RVs, *model.potentials]
+        terms = self.log_density(layout).terms(row)
+        culprits = [f"{v.name!r} ({t})" for v, t in zip(variables, terms) if not np.isfinite(t)]
+        return SamplingError(
+            f"The log density at the starting point is not finite for {', '.join(culprits)}. "
+            "Check the data, or give a start inside the support with `initvals`. "
+            f"The starting point was {layout.describe(row)}."
+        )

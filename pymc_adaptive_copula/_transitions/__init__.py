@@ -1,0 +1,1 @@
+"""Markov transitions that leave the target invariant, one implementation each."""

@@ -1,0 +1,46 @@
+"""Random inputs for transitions, drawn ahead in blocks."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Floats
+
+DrawBlock = Callable[[np.random.Generator, int], tuple[Floats, ...]]
+
+
+class Stream:
+    """An endless table of random rows, fixed by a key from the chain's generator.
+
+    Each block has a generator of its own. So the rows are the same however many are taken at a
+    time, and two integers, `key` and `position`, are all there is to save.
+    """
+
+    def __init__(self, key: int, block_size: int, position: int = 0) -> None:
+        self.key = key
+        self.block_size = block_size
+        self.position = position
+        self._cached: tuple[int, tuple[Floats, ...]] = (-1, ())
+
+    @classmethod
+    def start(cls, rng: np.random.Generator, block_size: int) -> "Stream":
+        """Open a new stream."""
+        return cls(int(rng.integers(2**63)), block_size)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_cached": (-1, ())}
+
+    def take(self, count: int, draw_block: DrawBlock) -> tuple[Floats, ...]:
+        """Return the next `count` rows of each array that `draw_block` makes."""
+        parts: list[tuple[Floats, ...]] = []
+        while count or not parts:
+            index, offset = divmod(self.position, self.block_size)
+            if self._cached[0] != index:
+                rng = np.random.default_rng([self.key, index])
+                self._cached = index, draw_block(rng, self.block_size)
+            size = min(count, self.block_size - offset)
+            parts.append(tuple(column[offset : offset + size] for column in self._cached[1]))
+            self.position += size
+            count -= size
+        return parts[0] if len(parts) == 1 else tuple(map(np.concatenate, zip(*parts)))

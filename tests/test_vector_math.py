@@ -1,0 +1,65 @@
+import numba
+import numpy as np
+import pytest
+from scipy import special
+
+from pymc_adaptive_copula._kernels import lanes, vector_math
+
+
+def log1mexp(x):
+    return np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
+
+
+# SciPy's own erfc, erfcx and log_ndtr lose about x^2 ulp in a tail, by rounding x^2.
+REFERENCES = {
+    "exp": (np.exp, 0),
+    "expm1": (np.expm1, 0),
+    "log": (np.log, 0),
+    "log1p": (np.log1p, 0),
+    "softplus": (lambda x: np.logaddexp(0, x), 0),
+    "sigmoid": (lambda x: np.exp(np.minimum(x, 0)) / (1 + np.exp(-np.abs(x))), 0),
+    "log1mexp": (log1mexp, 0),
+    "tanh": (np.tanh, 0),
+    "erf": (special.erf, 0),
+    "erfc": (special.erfc, 4),
+    "erfcx": (special.erfcx, 4),
+    "log_ndtr": (special.log_ndtr, 4),
+}
+
+
+def looped(name):
+    function = getattr(vector_math, name)
+
+    @numba.njit(error_model="numpy")
+    def loop(values):
+        out = np.empty_like(values)
+        for n in range(0, len(values), lanes.WIDTH):
+            lanes.store(out, n, function(lanes.load(values, n)))
+        return out, np.array([function(value) for value in values])
+
+    return loop
+
+
+@pytest.mark.parametrize("name", REFERENCES)
+def test_matches_scipy_to_a_few_ulp_everywhere(name):
+    rng = np.random.default_rng(0)
+    sizes = np.r_[
+        10 ** rng.uniform(-320, 308, 20_000),
+        rng.uniform(0, 3, 20_000),
+        rng.uniform(0, 40, 20_000),
+        rng.uniform(700, 750, 2_000),
+        [0, 1, 1 - 1e-16, np.inf, np.nan, 5e-324, 1.7e308, 709.7],
+    ]
+    x = np.r_[sizes, -sizes]
+    reference, tail_loss = REFERENCES[name]
+    with np.errstate(all="ignore"):
+        expected = reference(x)
+    found, one_by_one = looped(name)(x)
+    np.testing.assert_array_equal(found, one_by_one)
+
+    finite = np.isfinite(expected)
+    np.testing.assert_array_equal(found[~finite], expected[~finite])
+    x, found, expected = x[finite], found[finite], expected[finite]
+    ulps = 5 + tail_loss * (2 + np.minimum(np.abs(x), 40) ** 2)
+    underflow = 1e-308 if tail_loss else 0
+    assert (np.abs(found - expected) <= ulps * np.spacing(np.abs(expected)) + underflow).all()
