@@ -8,6 +8,7 @@ smoothed over, and every request is a batch.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -38,14 +39,22 @@ class Peak:
         np.fill_diagonal(factor, np.maximum(np.abs(diagonal), floor))
         return factor
 
-    @property
+    @cached_property
     def log_mass(self) -> float:
         """The Laplace estimate of the peak's mass, without the constant."""
-        return self.logp + float(np.log(np.diag(self.factor)).sum())
+        return self.logp + float(np.linalg.slogdet(self.basis)[1])
+
+    @cached_property
+    def _whitener(self) -> Floats:
+        return invert_factor(self.factor).T
 
     def distances(self, points: Floats) -> Floats:
         """Return how many standard deviations away each point is."""
-        return np.linalg.norm((points - self.point) @ invert_factor(self.factor).T, axis=-1)
+        return np.linalg.norm((points - self.point) @ self._whitener, axis=-1)
+
+    def holds(self, points: Floats, logp: Floats | float) -> Any:
+        """Whether each point lies in this peak's bulk, and no higher than its top."""
+        return (self.distances(points) < 1 + np.sqrt(len(self.point))) & (logp < self.logp + 1)
 
 
 def calibrate(
@@ -91,25 +100,30 @@ def _slopes(ahead: Floats, behind: Floats) -> Floats:
     return np.where(np.isfinite(central), central, np.maximum(ahead, 0) - np.maximum(behind, 0))
 
 
-def _whitening(meter: Meter, point: Floats, logp: float, basis: Floats, sums: Floats) -> Floats:
-    """Measure the Hessian in `basis`, and return the matrix that makes it the identity.
-
-    `sums` are the changes ahead and behind, added.
-    """
+def _whitening(meter: Meter, point: Floats, logp: float, basis: Floats) -> Floats:
+    """Measure the Hessian in `basis`, and return the matrix that makes it the identity."""
     dim = len(point)
-    diagonal = np.where(np.isfinite(sums) & (np.abs(sums) > 1e-3), -sums, 1.0)
+    # Longer steps average over more kinks, whose noise adds up with the dimension.
+    radius = float(np.clip(np.sqrt(dim) / 2, 0.7, 2.5))
+
+    def curvatures(steps: Floats) -> Floats:
+        offsets = radius * np.concatenate([steps, -steps])
+        return -(meter(point + offsets) - logp).reshape(2, -1).sum(axis=0) / radius**2
+
+    measured = curvatures(basis)
+    diagonal = np.where(np.isfinite(measured) & (np.abs(measured) > 1e-3), measured, 1.0)
     hessian = np.diag(diagonal)
     rows, columns = np.triu_indices(dim, 1)
     for start in range(0, len(rows), 5000):
         i, j = rows[start : start + 5000], columns[start : start + 5000]
-        # Half steps keep a corner as near as the points on the axes.
-        steps = (basis[i] + basis[j]) / 2
-        ahead, behind = meter(point + np.concatenate([steps, -steps])).reshape(2, -1) - logp
-        cross = -2 * (ahead + behind) + (sums[i] + sums[j]) / 2
+        cross = curvatures((basis[i] + basis[j]) / np.sqrt(2)) - (measured[i] + measured[j]) / 2
         limit = np.sqrt(np.abs(diagonal[i] * diagonal[j]))
-        hessian[i, j] = hessian[j, i] = np.where(np.isfinite(cross), np.clip(cross, -limit, limit), 0)
+        cross = np.where(np.isfinite(cross), np.clip(cross, -limit, limit), 0.0)
+        hessian[i, j] = hessian[j, i] = cross
     values, vectors = np.linalg.eigh(hessian)
-    return vectors.T / np.sqrt(np.maximum(np.abs(values), 1e-4))[:, None]
+    # A negative eigenvalue shows how large the errors are; nothing smaller can be believed.
+    values = np.maximum(np.abs(values), max(1e-4, min(-values[0], 1.0)))
+    return vectors.T / np.sqrt(values)[:, None]
 
 
 def _line_search(
@@ -133,62 +147,64 @@ def _line_search(
 
 
 def climb(meter: Meter, start: Peak, limit: int, known: Sequence[Peak] = ()) -> list[Peak]:
-    """Climb by quasi-Newton steps, with a measured Hessian now and then.
+    """Climb by BFGS steps, and measure the Hessian early on and wherever they stall.
 
-    Stops when `meter` reaches `limit`. Returns the peaks along the way at which the Hessian was
-    measured, the summit last; or nothing, if the climb runs into one of the `known` peaks.
+    Stops when `meter` reaches `limit`. Returns the way up, the summit last; or nothing, if the
+    climb runs into one of the `known` peaks.
     """
     point, logp, basis = start.point, start.logp, start.basis
     dim = len(point)
-    period = 1 + dim // 6
     path: list[Peak] = []
     moved = last_slopes = None
-    reach, stalled, settled = 30.0, False, 0
-    for iteration in range(60 * period + 100):
+    most_mass = -np.inf
+    stride, stalled, stalls, settled = 3.0, False, 0, False
+    for iteration in range(300 + 20 * dim):
         scales, ahead, behind = calibrate(meter, point, logp, basis, 4 if iteration else 12)
         basis, slopes = basis * scales[:, None], _slopes(ahead, behind)
-        measure = (stalled or iteration % period == period - 1) and meter.spent + dim**2 < limit
-        if measure:
-            change = _whitening(meter, point, logp, basis, ahead + behind)
-        else:
-            change = np.diag(np.clip(_curvatures(ahead, behind), 0.2, 1e100) ** -0.5)
-            if moved is not None:
-                unit = np.diag(change)
-                change = _bfgs(moved / scales / unit, (last_slopes * scales - slopes) * unit) * unit
+        path.append(Peak(point, logp, basis))
+        if (settled and np.all(scales == 1)) or stalls >= 4 or meter.spent >= limit:
+            break
+        # Height that is won while mass is lost leads into a spike, such as a funnel's neck.
+        most_mass = max(most_mass, path[-1].log_mass)
+        if np.abs(basis).max() > LONGEST_STEP or path[-1].log_mass < most_mass - 20 - dim:
+            break
         # A step to a neighbour is the fallback where differences mislead, as beside a kink.
         neighbour = int(np.argmax(np.maximum(ahead, behind)))
         neighbour_gain = max(ahead[neighbour], behind[neighbour])
         neighbour_step = basis[neighbour] * (1 if ahead[neighbour] > behind[neighbour] else -1)
-        basis, slopes = change @ basis, change @ slopes
+
+        affordable = meter.spent + dim**2 < limit
+        measure = affordable and (stalled or (iteration == 1 and dim <= 20))
         if measure:
-            path.append(Peak(point, logp, basis))
+            change = _whitening(meter, point, logp, basis)
+        elif moved is not None:
+            change = _bfgs(moved / scales, last_slopes * scales - slopes)
+        else:
+            change = np.diag(np.clip(_curvatures(ahead, behind), 0.2, 1e100) ** -0.5)
+        basis, slopes = change @ basis, change @ slopes
 
         length = float(np.linalg.norm(slopes))
-        direction = slopes * min(1.0, reach / max(length, 1e-300))
-        multiple, new_logp = 0.0, logp
+        direction = slopes * min(1.0, max(30.0, 10 * stride) / max(length, 1e-300))
+        multiple, new_logp, moved = 0.0, logp, None
         if length > 0.02:
             multiple, new_logp = _line_search(meter, point, logp, direction @ basis)
         if neighbour_gain > new_logp - logp:
-            point, new_logp, moved = point + neighbour_step, logp + neighbour_gain, None
+            point, new_logp = point + neighbour_step, logp + neighbour_gain
         elif multiple:
             moved, last_slopes = multiple * direction, slopes
-            point, reach = point + moved @ basis, max(30.0, 10 * float(np.linalg.norm(moved)))
-        else:
-            moved = None
+            point, stride = point + moved @ basis, float(np.linalg.norm(moved))
         stalled, logp = new_logp - logp < 0.3, new_logp
 
-        if any(peak.distances(point) < 1 + np.sqrt(dim) and logp < peak.logp + 1 for peak in known):
+        if any(peak.holds(point, logp) for peak in known):
             return []
-        if stalled and (measure or meter.spent + dim**2 >= limit):
-            # Only a Hessian that hardly changed the basis can be trusted, and with it the stall.
-            stretches = np.linalg.norm(change, axis=1)
-            settled += 3 if np.all((stretches > 0.4) & (stretches < 2.5)) else 1
-        if settled >= 3 or meter.spent >= limit or np.abs(basis).max() > LONGEST_STEP:
-            break
-    scales, ahead, behind = calibrate(meter, point, logp, basis, 6)
-    # Where a kink sets the drop, rescaling by it would overshoot, hence the narrow clip.
-    scales *= np.clip(_curvatures(ahead, behind), 0.5, 2.0) ** -0.5
-    return [*path, Peak(point, logp, basis * scales[:, None])]
+        # Only a Hessian that hardly changed the basis can be trusted, and with it the stall.
+        stretches = np.linalg.norm(change, axis=1)
+        settled = stalled and measure and bool(np.all((stretches > 0.5) & (stretches < 2.0)))
+        stalls += stalled and (measure or not affordable)
+        # The path serves to find a heavier place than the summit; a few dozen points will do.
+        if len(path) * dim**2 > 2_000_000:
+            path = path[::2]
+    return path
 
 
 def _bfgs(moved: Floats, slope_drop: Floats) -> Floats:

@@ -6,6 +6,7 @@ from .._arrays import Floats
 from .._transitions.state import State
 from .climb import Peak, calibrate, climb
 from .problem import Meter, Options
+from .ridges import probe_ridges
 
 _MOST_PEAKS = 12
 _FRUITLESS_CLIMBS = 2
@@ -45,11 +46,11 @@ def representative(path: list[Peak]) -> Peak:
 def find_peaks(
     meter: Meter, origin: Floats, path: list[Peak], rng: np.random.Generator, limit: int
 ) -> list[Peak]:
-    """Return the peak of `path`, and those found across valleys from it, that hold any mass."""
+    """Return the peak of `path`, and those found across valleys from it."""
     summits, peaks = [path[-1]], [representative(path)]
     dim = len(origin)
     count = 2 * int(np.clip(70 // dim, 6, 12))
-    fruitless = 0
+    fruitless, allowance = 0, int(np.clip(meter.spent, 8 * dim**2 + 1000, 10 * dim**2 + 3000))
     for _ in range(6):
         if meter.spent + 2 * count * (dim + 8) > limit:
             break
@@ -59,26 +60,62 @@ def find_peaks(
         found = len(peaks)
         for summit in summits:
             points, values = _beyond_valley(meter, points, values, summit)
+        # High ground far along a ridge deserves a climb however shallow the valley before it.
+        probes, heights = probe_ridges(meter, base.point, base.factor)
+        high = base.logp - heights < np.maximum(base.distances(probes), 8) ** 2 / 16
+        high &= base.distances(probes) > 6
+        for summit in summits:
+            high &= ~summit.holds(probes, heights)
+        points, values = np.concatenate([points, probes[high]]), np.r_[values, heights[high]]
         while len(points) and fruitless < _FRUITLESS_CLIMBS * len(peaks) and meter.spent < limit:
             best = int(values.argmax())
-            path = climb(meter, Peak(points[best], values[best], base.basis), limit, summits)
+            start = Peak(points[best], values[best], base.basis)
+            path = climb(meter, start, min(limit, meter.spent + allowance), summits)
             points, values = np.delete(points, best, axis=0), np.delete(values, best)
             if path:
                 summits.append(path[-1])
                 points, values = _beyond_valley(meter, points, values, path[-1])
-            heaviest = max(peak.log_mass for peak in peaks)
-            if path and representative(path).log_mass > heaviest - _NEGLIGIBLE:
+            if path and _is_worth_keeping(path, peaks):
                 peaks.append(representative(path))
             else:
                 fruitless += 1
             if len(peaks) >= _MOST_PEAKS:
                 points = points[:0]
         # Where one more mode turned up there may be others, so the scouts go out again.
-        if len(peaks) in (found, _MOST_PEAKS):
+        if len(peaks) in (found, _MOST_PEAKS) or len(distinct(peaks)) == 1:
             break
         count = 48
-    heaviest = max(peak.log_mass for peak in peaks)
-    return [peak for peak in peaks if peak.log_mass > heaviest - _NEGLIGIBLE]
+    return peaks
+
+
+def distinct(peaks: list[Peak]) -> list[Peak]:
+    """Sort by mass, and drop the peaks that are negligible or mere bumps on the main one."""
+    main, *others = sorted(peaks, key=lambda peak: -peak.log_mass)
+    return [main] + [
+        peak
+        for peak in others
+        if peak.log_mass > main.log_mass - (_NEGLIGIBLE if main.distances(peak.point) > 8 else 2)
+    ]
+
+
+def heavier_peak(meter: Meter, peak: Peak, towards: Floats, limit: int) -> Peak | None:
+    """Climb from well beyond `towards`, and return the result if it outweighs `peak`."""
+    for stretch in (4.0, 1.0):
+        point = _within_reach(meter, peak.point + stretch * (towards - peak.point), peak)
+        logp = float(meter(point[None])[0])
+        if logp > -np.inf:
+            limit = min(limit, meter.spent + 10 * len(point) ** 2 + 3000)
+            path = climb(meter, Peak(point, logp, peak.basis), limit, [peak])
+            found = representative(path) if path else peak
+            return found if found.log_mass > peak.log_mass + 1 else None
+    return None
+
+
+def _is_worth_keeping(path: list[Peak], peaks: list[Peak]) -> bool:
+    """Keep a true summit unless it is negligible; keep the way into a spike only if it is best."""
+    peak = representative(path)
+    margin = _NEGLIGIBLE if peak is path[-1] else -1.0
+    return peak.log_mass > max(known.log_mass for known in peaks) - margin
 
 
 def _scout_starts(
@@ -115,7 +152,7 @@ def _ascend(meter: Meter, points: Floats, base: Peak) -> tuple[Floats, Floats]:
     values = meter(points)
     dim, nudge = points.shape[1], 0.1
     for _ in range(2):
-        away = (values > -np.inf) & (base.distances(points) > 1 + np.sqrt(dim))
+        away = (values > -np.inf) & ~base.holds(points, values)
         points, values = points[away], values[away]
         if not len(points):
             break
@@ -139,7 +176,7 @@ def _ascend(meter: Meter, points: Floats, base: Peak) -> tuple[Floats, Floats]:
 
 def _beyond_valley(meter: Meter, points: Floats, values: Floats, peak: Peak) -> tuple[Floats, Floats]:
     """Keep the points from which the straight way to `peak` dips, or leads downhill."""
-    away = (peak.distances(points) > 1 + np.sqrt(len(peak.point))) | (values > peak.logp + 1)
+    away = ~peak.holds(points, values)
     points, values = points[away], values[away]
     fractions = np.array([0.08, 0.3, 0.55, 0.8])[:, None]
     between = points[:, None] + fractions * (peak.point - points[:, None])

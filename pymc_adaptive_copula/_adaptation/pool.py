@@ -72,6 +72,20 @@ class Pool:
         """The log of the target's total mass."""
         return float(np.log(relative(self.log_weights).mean()) + self.log_weights.max())
 
+    @property
+    def usable_logp(self) -> Floats:
+        """The log densities of the points that `sample` returns."""
+        return self.logp[self.log_weights > -np.inf]
+
+    def log_mean_weight(self, log_ratios: Floats) -> float:
+        """Return the log of a proposal's mean normalised weight under the target.
+
+        That is minus the log of its efficiency. `log_ratios` are its log weights at the points
+        of `sample`: the whole pool sees thin places that the proposal's own draws would miss.
+        """
+        weights = relative(self.log_weights[self.log_weights > -np.inf])
+        return float(np.log(weights @ relative(log_ratios) / weights.sum()) + log_ratios.max() - self.log_evidence)
+
     def sample(self, least_size: float) -> tuple[WeightedSample, float]:
         """Return the weighted points, tempered until they count for `least_size`, and the power."""
         usable = self.log_weights > -np.inf

@@ -1,32 +1,34 @@
 """Turns importance samples into a better proposal."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._arrays import Floats
 from .._kernels.elliptical import mix
 from .._proposals.blend import Blend
 from .._proposals.ellipticals import Ellipticals, invert_factor
-from .._proposals.increments import ridge_directions
 from .._proposals.mixtures import Mixture
-from .._proposals.weighted import WeightedSample, cholesky
+from .._proposals.weighted import WeightedSample
 from .pool import relative
-from .problem import Meter
+from .problem import Options
 
 PATCH_DOF = 12.0
 MOST_PATCHES = 40
-_RIDGE_STEPS = np.array([4.5, 7.0, 10.5, 16.0, -4.5, -7.0, -10.5, -16.0])
 
 
-def steadied(sample: WeightedSample, factor: Floats) -> tuple[WeightedSample, float]:
+def steadied(sample: WeightedSample, factor: Floats | None) -> tuple[WeightedSample, float]:
     """Shrink a sample's covariance towards the Laplace one, as far as noise explains the gap.
 
     Also returns the variance that the remaining noise adds to a fitted proposal's log weights.
     """
+    # Balanced draws cancel most of the noise that equal weights would have.
+    noise = sample.dim * (sample.dim + 1) * (1 / sample.size - 0.8 / len(sample.weights))
+    if factor is None:
+        return sample, noise / 2
     mean, own_factor = sample.moments
     whitener = invert_factor(factor)
     vectors, stretches, _ = np.linalg.svd(whitener @ own_factor)
-    # Balanced draws cancel most of the noise that equal weights would have.
-    noise = sample.dim * (sample.dim + 1) * (1 / sample.size - 0.8 / len(sample.weights))
     logs = np.log(np.maximum(stretches, 1e-150))
     shrinkage = min(noise / max(4 * logs @ logs, 1e-300), 1.0)
     if shrinkage > 0.02:
@@ -35,7 +37,40 @@ def steadied(sample: WeightedSample, factor: Floats) -> tuple[WeightedSample, fl
     return sample, noise / 2 * (1 - shrinkage / 2)
 
 
-def reweighted(blend: Blend, sample: WeightedSample, logp: Floats, floors: Floats) -> Blend:
+def _fit_family(options: Options, sample: WeightedSample) -> tuple[Blend, Floats]:
+    """Fit the sampler's own proposal. Also return the least weight that each term must keep."""
+    family = options.family.around(*sample.moments).refitted(sample, sample.size, cautious=True)
+    blend = family.blend()
+    if blend.copula is not None:
+        return blend, np.array([0.005, 0.06])
+    count = (len(blend.weights) - 2) // 2
+    return blend, np.r_[0.005, 0.02, np.repeat([0.005 / count, 0.01 / count], count)]
+
+
+def family_proposal(
+    options: Options, fitted: WeightedSample, sample: WeightedSample, logp: Floats
+) -> Blend:
+    """Fit the family to `fitted`, and its weights to `sample`, whose log densities are `logp`."""
+    return _reweighted(*_fit_family(options, fitted), sample, logp)
+
+
+def patched_proposal(
+    options: Options, patches: Mixture, sample: WeightedSample, logp: Floats
+) -> Blend:
+    """Blend the family, one wide t, the patches, and a heavy-tailed halo round each patch."""
+    blend, floors = _fit_family(options, sample)
+    wide = Ellipticals.single(sample.moments[0], 1.5 * sample.moments[1], 3.0)
+    halos = patches.components.inflated(1 + 4 / np.sqrt(sample.dim))
+    halos = replace(halos, dofs=np.full(len(halos), 4.0))
+    evenly = (patches.weights + 1 / len(patches)) / 2
+    blend = blend.extended(
+        Ellipticals.stack([wide, patches.components, halos]),
+        np.r_[0.02, 0.6 * patches.weights, 0.15 * evenly],
+    )
+    return _reweighted(blend, np.r_[floors / 2, 0.01, 0.1 * evenly, 0.1 * evenly], sample, logp)
+
+
+def _reweighted(blend: Blend, floors: Floats, sample: WeightedSample, logp: Floats) -> Blend:
     """Choose the blend's weights, above `floors`, to make the importance weights vary least."""
     logq, shares = mix(blend.log_terms(sample.points), blend.log_weights)
     ratios = relative(logp - logq)
@@ -51,36 +86,6 @@ def reweighted(blend: Blend, sample: WeightedSample, logp: Floats, floors: Float
     return Blend(blend.copula, blend.components, floors + (1 - floors.sum()) * free)
 
 
-def ridge_patches(meter: Meter, mean: Floats, factor: Floats, blend: Blend, height: float) -> Ellipticals:
-    """Probe far along each parameter's ridge, and cover what `blend` is missing there.
-
-    `height` is the log density that the probes are compared with.
-    """
-    directions = ridge_directions(factor)
-    dim = len(mean)
-    points = (mean + _RIDGE_STEPS[:, None, None] * directions).reshape(-1, dim)
-    centre, spread = meter.density.prior_centre, meter.density.prior_spread
-    # Only the nearest probes go where the prior has no mass.
-    remote = (np.abs(points - centre) > 6 * spread + np.abs(mean - centre)).any(axis=1)
-    remote &= np.repeat(np.abs(_RIDGE_STEPS) > 5, dim)
-    excess = np.full(len(points), -np.inf)
-    excess[~remote] = meter(points[~remote]) - height
-    thinness = excess - blend.logpdf(points) + blend.logpdf(mean[None])
-    mass = np.where((excess > np.log(5e-5)) & (thinness > 2.0), np.exp(np.minimum(excess, 50)), 0)
-    mass = mass.reshape(2, -1, dim)
-    steps = _RIDGE_STEPS.reshape(2, -1)
-    means, factors = [], []
-    totals = mass.sum(axis=1)
-    for flat in np.argsort(-totals, axis=None)[: min(np.count_nonzero(totals), MOST_PATCHES // 2)]:
-        side, axis = divmod(flat, dim)
-        distance = steps[side] @ mass[side, :, axis] / totals[side, axis]
-        stretch = distance / 2.5 * directions[axis]
-        means.append(mean + distance * directions[axis])
-        factors.append(cholesky(factor @ factor.T + np.outer(stretch, stretch)))
-    shape = len(means), dim
-    return Ellipticals(np.reshape(means, shape), np.reshape(factors, (*shape, dim)), np.full(len(means), PATCH_DOF))
-
-
 def grown(
     patches: Mixture, sample: WeightedSample, log_ratios: Floats, count: int, rng: np.random.Generator
 ) -> Mixture:
@@ -88,7 +93,7 @@ def grown(
     urgency = sample.weights * relative(log_ratios)
     count = min(count, np.count_nonzero(urgency / urgency.sum()))
     seeds = sample.points[rng.choice(len(urgency), count, replace=False, p=urgency / urgency.sum())]
-    parents = patches.components[patches.memberships(seeds)[0].argmax(axis=0)]
+    parents = patches.nearest(seeds)
     # Part of the way out: in many dimensions most of one point's offset is noise.
     means = parents.means + (seeds - parents.means) * max(0.5, min(1.0, 2 / np.sqrt(sample.dim)))
     new = Ellipticals(means, parents.factors, np.full(count, PATCH_DOF))

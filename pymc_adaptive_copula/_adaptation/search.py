@@ -1,33 +1,28 @@
 """The default policy's search: from a bare starting point to a fitted proposal."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+from scipy import special
 
-from .._arrays import Floats
 from .._proposals.blend import Blend
 from .._proposals.ellipticals import Ellipticals
 from .._proposals.mixtures import Mixture
 from .._proposals.weighted import WeightedSample
 from .._transitions.state import State
 from .climb import Peak
-from .modes import find_peaks, first_climb
+from .modes import distinct, find_peaks, first_climb, heavier_peak
 from .pool import Pool, Round, relative
 from .problem import Density, Meter, Options
-from .refit import MOST_PATCHES, PATCH_DOF, grown, reweighted, ridge_patches, steadied
+from .refit import MOST_PATCHES, PATCH_DOF, family_proposal, grown, patched_proposal, steadied
+from .ridges import ridge_patches
 
-_SMALLEST_ROUND = 1000
 _MOST_VALUES_IN_A_ROUND = 6_000_000
-_MOST_ROUNDS = 60
-# One copula is enough at this effective share of the draws.
-_GOOD = 0.45
-_DEFENCE = 0.06
 
 
 @dataclass(frozen=True)
 class Progress:
-    """The state of tuning after one round."""
+    """How the proposal of one round of tuning did."""
 
     evaluations: int
     acceptance: float
@@ -44,17 +39,23 @@ class Search:
 
     def __init__(self, options: Options, start: State, budget: int) -> None:
         self.options, self.start, self.budget = options, start, budget
-        self.dim = len(start.point)
+        self.dim = dim = len(start.point)
         self.spent = 0
         self.done = self.exhausted = False
         self.history: list[Progress] = []
         self.pool = Pool()
-        self.peak: Peak | None = None
+        self.peaks: list[Peak] = []
         self.patches: Mixture | None = None
         self.sample: WeightedSample | None = None
         self.proposal: Blend | None = options.warm_start
-        self._size = max(_SMALLEST_ROUND, self.dim**2)
+        # The fewest effective draws to fit from, and the size of the next round.
+        self._least_size = max(100, 12 * dim, min(dim**2 // 3, 30 * dim))
+        self._size = max(1000, 3 * self._least_size)
         self._scores: list[float] = []
+        self._bumps: list[Peak] = []
+        self._climbs_left, self._probes_left = 2, 3
+        # With hundreds of dimensions a round that fits in memory cannot learn a covariance.
+        self._most_rounds = 60 if dim <= 150 else 5
 
     def advance(self, density: Density, rng: np.random.Generator) -> None:
         """Run the next stage."""
@@ -62,135 +63,142 @@ class Search:
         meter.spent = self.spent
         with np.errstate(all="ignore"):
             if self.proposal is None:
-                self._locate(meter, rng)
+                limit = (meter.spent + self.budget) // 2
+                path = first_climb(meter, self.start, self.options, rng, limit)
+                self._start_from(find_peaks(meter, self.start.point, path, rng, limit))
             else:
                 self._run_round(meter, self.proposal, rng)
         self.spent = meter.spent
 
-    def _locate(self, meter: Meter, rng: np.random.Generator) -> None:
-        path = first_climb(meter, self.start, self.options, rng, self.budget // 2)
-        peaks = find_peaks(meter, self.start.point, path, rng, self.budget // 2)
-        self.peak = peak = max(peaks, key=lambda peak: peak.log_mass)
-        family = self.options.family.around(peak.point, peak.factor).blend()
-        self.proposal = replace(family, weights=np.array([0.8, 0.2]))
-        parts = [Ellipticals.single(p.point, p.factor, PATCH_DOF) for p in peaks]
-        if meter.spent + 8 * self.dim < self.budget:
-            parts.append(ridge_patches(meter, peak.point, peak.factor, self.proposal, peak.logp))
-        components = Ellipticals.stack(parts)
-        if len(components) > 1:
-            masses = relative(np.array([p.log_mass for p in peaks]))
-            weights = np.r_[masses / masses.sum(), np.zeros(len(components) - len(peaks))]
-            self.patches = Mixture(components, (weights + 1 / len(weights)) / 2)
-            self.proposal = self.proposal.extended(components, 0.8 * self.patches.weights)
+    @property
+    def ran_away(self) -> bool:
+        """Whether the scales have grown as they only do along a direction that never falls off."""
+        factors = [peak.factor for peak in self.peaks[:1]]
+        factors += [self.sample.moments[1]] if self.sample else []
+        for factor in factors:
+            sds = np.linalg.norm(factor, axis=1)
+            if not (sds.max() < 1e25 and (sds / np.diag(factor)).max() < 3e7):
+                return True
+        return False
+
+    def _start_from(self, peaks: list[Peak]) -> None:
+        found, peaks = peaks, distinct(peaks)
+        self.peaks, self.pool, self.patches, self._scores = peaks, Pool(), None, []
+        self._bumps = [p for p in found if p not in peaks and p.log_mass > peaks[0].log_mass - 10]
+        family = self.options.family.around(peaks[0].point, peaks[0].factor).blend()
+        self.proposal = replace(family, weights=np.array([0.85, 0.15]))
+        if len(peaks) > 1:
+            parts = Ellipticals.stack(Ellipticals.single(p.point, p.factor, PATCH_DOF) for p in peaks)
+            masses = relative(np.array([peak.log_mass for peak in peaks]))
+            self.patches = Mixture(parts, (masses / masses.sum() + 1 / len(peaks)) / 2)
+            self.proposal = self.proposal.extended(parts, 0.9 * self.patches.weights)
 
     def _run_round(self, meter: Meter, proposal: Blend, rng: np.random.Generator) -> None:
         size = min(self._size, _MOST_VALUES_IN_A_ROUND // self.dim, self.budget - meter.spent)
-        size = max(size, 20)
-        points = proposal.sample(rng, size, balanced=True)
+        points = proposal.sample(rng, max(size, 20), balanced=True)
         latest = Round(proposal, points, meter(points), proposal.logpdf(points))
         self.history.append(Progress(meter.spent, latest.acceptance, latest.efficiency))
-        self.exhausted = self.budget - meter.spent < 100 or len(self.history) >= _MOST_ROUNDS
-        self.done = self.exhausted
-        if self.peak is None and self.sample is None:
-            if not self._accept_warm_start(latest):
-                return
-        self.pool.add(latest)
-        if np.count_nonzero(self.pool.log_weights > -np.inf) < 5 * self.dim + 10:
-            self._size = 2 * size
+        self.exhausted = self.budget - meter.spent < 100 or len(self.history) >= self._most_rounds
+        spare = self.budget - meter.spent > 3 * size and not self.exhausted
+        if not self.peaks and not self.pool.rounds:
+            self._judge_warm_start(latest, spare)
+        elif spare and self.patches is None:
+            self._climb_again(meter, latest)
+        if self.proposal is not proposal:
             return
 
-        self.sample, power = self.pool.sample(max(100, 12 * self.dim, len(self.pool.logp) / 40))
-        if self.patches is None:
-            self._refit_family(latest, self.sample, power)
+        self.pool.add(latest)
+        if len(self.pool.usable_logp) < 5 * self.dim + 10:
+            self._size *= 2
         else:
-            self._refit_patches(meter, latest, self.sample, power, rng)
+            self.sample, power = self.pool.sample(max(self._least_size, len(self.pool.logp) / 40))
+            if self.patches is None:
+                self._refit_family(latest, self.sample, power)
+            else:
+                self._refit_patches(self.patches, proposal, self.sample, power, rng)
+            if self.done and spare and self._probes_left:
+                self._cover_ridges(meter, self.sample)
+        self.exhausted = (self.exhausted or self.ran_away) and not self.done
+        self.done |= self.exhausted
 
-    def _accept_warm_start(self, latest: Round) -> bool:
-        """Start afresh if the target has moved far from the proposal that was handed in."""
-        if latest.acceptance < 0.05 and not self.done:
-            self.proposal = None
-            return False
+    def _judge_warm_start(self, latest: Round, spare: bool) -> None:
+        """Start afresh if the target has left the proposal behind, or else keep its patches."""
         components = latest.proposal.components
         chosen = components.dofs == PATCH_DOF
-        if chosen.any():
+        if latest.acceptance < 0.05 and spare:
+            self.proposal = None
+        elif chosen.any():
             weights = latest.proposal.weights[-len(components) :][chosen]
             self.patches = Mixture(components[chosen], weights / weights.sum())
-        return True
 
-    def _fit(self, sample: WeightedSample) -> tuple[Blend, Floats]:
-        """Fit the family. Also return the least weight that each of its terms must keep."""
-        family: Any = self.options.family.around(*sample.moments)
-        blend = family.refitted(sample, sample.size).blend()
-        return blend, _DEFENCE * family_floors(blend)
-
-    def _usable_logp(self) -> Floats:
-        return self.pool.logp[self.pool.log_weights > -np.inf]
+    def _climb_again(self, meter: Meter, latest: Round) -> None:
+        """Follow the largest weight of a poor round: the first climb may have stuck at a kink."""
+        if latest.efficiency < 0.2 and self.peaks and self._climbs_left:
+            self._climbs_left -= 1
+            towards = latest.points[np.argmax(latest.logp - latest.logq)]
+            peak = heavier_peak(meter, self.peaks[0], towards, (meter.spent + self.budget) // 2)
+            if peak is not None:
+                self._start_from([peak, *self.peaks])
 
     def _refit_family(self, latest: Round, sample: WeightedSample, power: float) -> None:
-        fitted, noise = sample, self.dim**2 / 2 * (1 / sample.size - 0.8 / len(sample.weights))
-        if self.peak is not None:
-            fitted, noise = steadied(sample, self.peak.factor)
-        blend, floors = self._fit(fitted)
-        self.proposal = reweighted(blend, sample, self._usable_logp(), floors)
-
-        efficiency = latest.efficiency
+        fitted, noise = steadied(sample, self.peaks[0].factor if self.peaks else None)
+        self.proposal = family_proposal(self.options, fitted, sample, self.pool.usable_logp)
+        # A bump has little mass, but a chain that finds it uncovered sticks there.
+        for bump in self._bumps[:2]:
+            cover = Ellipticals.single(bump.point, 1.3 * bump.factor, 5.0)
+            self.proposal = self.proposal.extended(cover, np.array([0.015]))
+        rounds = len(self._scores)
         self._scores.append(latest.acceptance)
-        # More draws are pointless once noise is a small part of what the fit lacks.
-        tolerance = max(0.04, -0.15 * np.log(efficiency))
-        precise = power == 1 and noise < tolerance
-        if precise and efficiency > (_GOOD if len(self._scores) > 1 else 0.7):
-            self.done = True
-        elif len(self._scores) > 1 and self._scores[-1] < 1.15 * self._scores[-2]:
-            if sample.size > 2 * self._draws_per_patch() and (precise or efficiency < 0.1):
-                self.patches = Mixture(Ellipticals.single(*sample.moments, PATCH_DOF), np.ones(1))
-                self._scores = []
-            elif precise:
-                self.done = True
-            self._size = int(1.6 * self._size)
+        # More draws are pointless once noise is a small part of the log weights' variance.
+        variance = 2 * special.ndtri(max(latest.acceptance, 1e-6) / 2) ** 2
+        precise = noise < max(0.04 * max(1.0, self.dim / 25), 0.1 * min(variance, 1.0))
+        # Patches repay their cost in few dimensions only.
+        enough = np.interp(self.dim, [8, 16, 24, 50], [0.72, 0.5, 0.3, 0.15])
+        if power < 1:
+            # The proposal is still travelling, which takes many small rounds.
+            growth, stuck = 1.1, rounds >= 4 + self.dim // 2
         else:
-            self._size = int(self._size * np.clip(noise / tolerance / 2, 1.2, 2.0))
-
-    def _draws_per_patch(self) -> float:
-        return 15 * self.dim + self.dim**2 / 2 + 30
+            self.done = precise and latest.efficiency > (enough if rounds else max(enough, 0.7))
+            level = rounds > 1 and self._scores[-1] < 1.1 * self._scores[-2]
+            stuck = level and latest.efficiency < enough and (precise or latest.acceptance < 0.3)
+            growth = 1.2 if precise or latest.efficiency < 0.1 else 1.7
+        self._size = int(growth * self._size)
+        if stuck:
+            self.patches, self._scores = _one_patch(sample), []
 
     def _refit_patches(
-        self, meter: Meter, latest: Round, sample: WeightedSample, power: float, rng: np.random.Generator
+        self, patches: Mixture, proposal: Blend, sample: WeightedSample, power: float, rng: np.random.Generator
     ) -> None:
-        assert self.patches is not None
-        logp = self._usable_logp()
-        log_ratios = logp - latest.proposal.logpdf(sample.points)
-        # The second moment of the weights, judged on the whole pool: it sees rare thin regions.
-        exact = self.pool.log_weights[self.pool.log_weights > -np.inf]
-        spread = float(relative(exact) @ np.exp(log_ratios - self.pool.log_evidence) / relative(exact).sum())
-        self._scores.append(np.log(spread))
+        logp = self.pool.usable_logp
+        log_ratios = logp - proposal.logpdf(sample.points)
         scores = self._scores
+        scores.append(self.pool.log_mean_weight(log_ratios))
         if power == 1 and len(scores) >= 3:
             good = max(scores[-2:]) < -np.log(0.6)
             level = len(scores) >= 7 and np.mean(scores[-2:]) > np.mean(scores[-5:-2]) - 0.1
-            if good or (level and max(scores[-2:]) < min(scores) + 0.3):
-                self.done = True
+            self.done = good or bool(level and max(scores[-2:]) < min(scores) + 0.3)
 
-        patches = self.patches
-        room = int(min(MOST_PATCHES, sample.size / self._draws_per_patch())) - len(patches)
-        if room > 0 and spread > 1.4 and not self.done:
+        draws_per_patch = 30 + 15 * self.dim + self.dim**2 / 2
+        room = int(min(MOST_PATCHES, sample.size / draws_per_patch)) - len(patches)
+        if room > 0 and scores[-1] > np.log(1.4) and not self.done:
             patches = grown(patches, sample, log_ratios, min(room, 2 + len(patches) // 3), rng)
-        self.patches = patches = patches.refined(sample, 6)
+        self.patches = patches.refined(sample, 5)
+        self.proposal = patched_proposal(self.options, self.patches, sample, logp)
+        self._size = int(min((1.4 if power == 1 else 1.15) * self._size, 6000 + 800 * self.dim))
 
-        blend, floors = self._fit(sample)
-        wide = Ellipticals.single(sample.moments[0], 1.5 * sample.moments[1], 3.0)
-        halos = patches.components.inflated(1 + 4 / np.sqrt(self.dim))
-        halos = replace(halos, dofs=np.full(len(halos), 4.0))
-        extra = Ellipticals.stack([wide, patches.components, halos])
-        evenly = (patches.weights + 1 / len(patches)) / 2
-        blend = blend.extended(extra, np.r_[0.02, 0.6 * patches.weights, 0.15 * evenly])
-        floors = np.r_[floors / 2, 0.01, 0.1 * evenly, 0.1 * evenly]
-        self.proposal = reweighted(blend, sample, logp, floors)
-        self._size = int(min(1.4 * self._size, 8000 + 1500 * self.dim))
+    def _cover_ridges(self, meter: Meter, sample: WeightedSample) -> None:
+        """Go on, with more patches, if mass lies far out along some parameter's ridge."""
+        assert self.proposal is not None
+        self._probes_left -= 1
+        patches = self.patches or _one_patch(sample)
+        main = patches.components[patches.weights.argmax()]
+        extra = ridge_patches(meter, main.means, main.factors, self.proposal, self.pool.log_evidence)
+        if len(extra):
+            self.patches = patches.extended(extra, 0.1)
+            self.proposal = self.proposal.extended(extra, np.full(len(extra), 0.4 / len(extra)))
+            self._size = max(self._size, 500 * len(extra))
+            self.done, self._scores = False, []
 
 
-def family_floors(blend: Blend) -> Floats:
-    """Share the defensive weight among a family's terms."""
-    if blend.copula is not None:
-        return np.array([0.1, 1.0])
-    count = (len(blend.weights) - 2) // 2
-    return np.r_[0.1, 0.3, np.full(count, 0.1 / count), np.full(count, 0.2 / count)]
+def _one_patch(sample: WeightedSample) -> Mixture:
+    return Mixture(Ellipticals.single(*sample.moments, PATCH_DOF), np.ones(1))

@@ -4,53 +4,67 @@ import math
 
 import numpy as np
 
-from .._arrays import Floats
+from .._arrays import Floats, Ints
 from . import vector_math
+from .intrinsics import fma
 from .jit import kernel, summing_kernel
+from .lanes import WIDTH, load, spread, store
 
 # Points are transposed in tiles, so that the innermost loops run over points in L1 cache.
 _TILE = 128
 
 
 @kernel
-def log_densities(
-    points: Floats, means: Floats, whiteners: Floats, dofs: Floats, log_constants: Floats
-) -> tuple[Floats, Floats]:
-    """Return each component's log density and squared distance, both (component, point).
-
-    `whiteners` are inverse Cholesky factors. Infinite degrees of freedom mean a normal.
-    """
+def squared_distances(points: Floats, means: Floats, whiteners: Floats) -> Floats:
+    """Return Mahalanobis distances as (component, point). `whiteners` are lower triangular."""
     count, dim = points.shape
-    densities = np.empty((len(means), count))
-    distances = np.zeros((len(means), count))
-    centred = np.empty((dim, min(_TILE, count)))
-    whitened = np.empty(_TILE)
-    for start in range(0, count, _TILE):
-        size = min(_TILE, count - start)
-        for k in range(len(means)):
-            distance = distances[k, start : start + size]
+    distances = np.empty((len(means), count))
+    span = 2 * WIDTH
+    tile, centred, result = np.zeros((dim, span)), np.empty((dim, span)), np.empty(span)
+    for start in range(0, count, span):
+        size = min(span, count - start)
+        for n in range(size):
             for i in range(dim):
-                mean = means[k, i]
-                for n in range(size):
-                    centred[i, n] = points[start + n, i] - mean
-                    whitened[n] = 0.0
-                for j in range(0, i, 2):
-                    first, second = whiteners[k, i, j], whiteners[k, i, j + 1]
-                    for n in range(size):
-                        whitened[n] += first * centred[j, n] + second * centred[j + 1, n]
-                unpaired = whiteners[k, i, i] if i % 2 == 0 else 0.0
-                for n in range(size):
-                    distance[n] += (whitened[n] + unpaired * centred[i, n]) ** 2
-    for k in range(len(means)):
-        dof, constant = dofs[k], log_constants[k]
+                tile[i, n] = points[start + n, i]
+        for k in range(len(means)):
+            left_total = right_total = spread(0.0)
+            for i in range(dim):
+                store(centred, i * span, load(tile, i * span) - means[k, i])
+                store(centred, i * span + WIDTH, load(tile, i * span + WIDTH) - means[k, i])
+            for i in range(dim):
+                left = right = spread(0.0)
+                for j in range(i + 1):
+                    left = fma(load(centred, j * span), whiteners[k, i, j], left)
+                    right = fma(load(centred, j * span + WIDTH), whiteners[k, i, j], right)
+                left_total, right_total = fma(left, left, left_total), fma(right, right, right_total)
+            store(result, 0, left_total)
+            store(result, WIDTH, right_total)
+            for n in range(size):
+                distances[k, start + n] = result[n]
+    return distances
+
+
+@kernel
+def log_densities(
+    distances: Floats, shapes: Ints, precisions: Floats, dofs: Floats, log_constants: Floats, dim: int
+) -> Floats:
+    """Return log densities as (component, point). Infinite degrees of freedom mean a normal.
+
+    A component's squared distances are row ``shapes[k]`` of `distances` times ``precisions[k]``.
+    """
+    count = distances.shape[1]
+    densities = np.empty((len(dofs), count))
+    for k, dof in enumerate(dofs):
+        distance, density, constant = distances[shapes[k]], densities[k], log_constants[k]
         if math.isinf(dof):
+            half_precision = 0.5 * precisions[k]
             for n in range(count):
-                densities[k, n] = constant - 0.5 * distances[k, n]
+                density[n] = constant - half_precision * distance[n]
         else:
-            power, inverse = 0.5 * (dof + dim), 1.0 / dof
+            power, scale = 0.5 * (dof + dim), precisions[k] / dof
             for n in range(count):
-                densities[k, n] = constant - power * vector_math.log1p(distances[k, n] * inverse)
-    return densities, distances
+                density[n] = constant - power * vector_math.log(1.0 + distance[n] * scale)
+    return densities
 
 
 @kernel
@@ -77,6 +91,17 @@ def mix(log_terms: Floats, log_weights: Floats) -> tuple[Floats, Floats]:
     return largest, shares
 
 
+@kernel
+def discounted(masses: Floats, log_terms: Floats, peaks: Floats, powers: Floats) -> Floats:
+    """Scale each mass down by its density's fall from the peak, as the EM step of a t does."""
+    pulls = np.empty(masses.shape)
+    for k in range(len(masses)):
+        peak, power = peaks[k], powers[k]
+        for n in range(masses.shape[1]):
+            pulls[k, n] = masses[k, n] * vector_math.exp(max(log_terms[k, n] - peak, -1e300) * power)
+    return pulls
+
+
 @summing_kernel
 def weighted_moments(points: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """Return the mean and covariance under each row of `weights`, skipping negligible points."""
@@ -89,7 +114,7 @@ def weighted_moments(points: Floats, weights: Floats) -> tuple[Floats, Floats]:
         total = 0.0
         for n in range(count):
             total += weight[n]
-        negligible = 1e-4 * total / count
+        negligible = 1e-3 * total / count
         total = 1e-300
         for n in range(count):
             if weight[n] > negligible:

@@ -30,6 +30,18 @@ class Blend:
         """The log of `weights`."""
         return np.log(self.weights)
 
+    def check(self, dim: int) -> None:
+        """Raise ValueError unless all shapes agree: the kernels would read out of bounds."""
+        parts = [self.components] + ([self.copula.scores] if self.copula else [])
+        shapes = [(part.means.shape, part.factors.shape) for part in parts]
+        fits = shapes == [((len(p.dofs), dim), (len(p.dofs), dim, dim)) for p in parts]
+        if self.copula:
+            marginals = self.copula.marginals
+            fits &= marginals.weights.shape == marginals.means.shape == marginals.sds.shape
+            fits &= len(marginals.weights) == dim
+        if not (fits and self.weights.shape == (sum(map(len, parts)),)):
+            raise ValueError("The shapes of a proposal's arrays do not fit together.")
+
     def extended(self, extra: Ellipticals, extra_weights: Floats) -> "Blend":
         """Add components, which take their weights from the others in proportion."""
         weights = np.r_[self.weights * (1 - extra_weights.sum()), extra_weights]
@@ -60,7 +72,7 @@ class Blend:
 
     def log_terms(self, points: Floats) -> Floats:
         """Return each term's own log density, as (term, point)."""
-        terms = self.components.evaluate(points)[0]
+        terms = self.components.logpdf(points)
         if self.copula is None:
             return terms
         return np.concatenate([self.copula.logpdf(points)[None], terms])

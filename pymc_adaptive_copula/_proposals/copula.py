@@ -25,57 +25,58 @@ class Copula:
     Attributes
     ----------
     marginals : Marginals
-    factor : ndarray
-        Lower Cholesky factor of the correlation matrix of the scores.
-    dof : float
-        Degrees of freedom, infinite for the Gaussian copula.
+    scores : Ellipticals
+        The one normal or t density of the scores.
     """
 
     marginals: Marginals
-    factor: Floats
-    dof: float
+    scores: Ellipticals
 
     @classmethod
     def normal(cls, mean: Floats, factor: Floats) -> "Copula":
         """Make the multivariate normal whose covariance has this Cholesky factor."""
         sds = np.linalg.norm(factor, axis=1)
-        return cls(Marginals.normal(mean, sds), factor / sds[:, None], np.inf)
+        scores = Ellipticals.single(np.zeros(len(mean)), factor / sds[:, None])
+        return cls(Marginals.normal(mean, sds), scores)
 
     @classmethod
-    def fit(cls, sample: WeightedSample) -> "Copula":
-        """Fit the marginals, then choose the degrees of freedom by profile likelihood."""
-        marginals = Marginals.fit(sample)
+    def fit(cls, sample: WeightedSample, marginals: Marginals) -> tuple["Copula", float]:
+        """Choose the degrees of freedom by profile likelihood. Also return that, per draw."""
         best, best_score = cls.normal(*sample.moments), -np.inf
         for dof in _DOFS:
             scores, log_volume = spline.inverse(sample.points, *marginals.spline_tables(dof))
             scored = WeightedSample(scores, sample.weights)
-            candidate = cls(marginals, scored.moments[1] / scored.sds[:, None], dof)
-            score = sample.weights @ (candidate._scores.evaluate(scores)[0][0] - log_volume)
+            mean, factor = scored.moments
+            # This is the correlation matrix, but for the scores' small departures from a common
+            # mean and scale. Ignoring those would miss the ridge of two correlated parameters.
+            density = Ellipticals.single(mean, factor / np.sqrt(np.mean(scored.sds**2)), dof)
+            score = float(sample.weights @ (density.logpdf(scores)[0] - log_volume))
             # The profile has one peak, so heavier tails need no trial once it falls.
             if not score > best_score:
                 break
-            best, best_score = candidate, score
-        return best
+            best, best_score = cls(marginals, density), score
+        return best, best_score
+
+    @property
+    def dof(self) -> float:
+        """The degrees of freedom, infinite for the Gaussian copula."""
+        return float(self.scores.dofs[0])
 
     @cached_property
     def _tables(self) -> tuple[Array, ...]:
         return self.marginals.spline_tables(self.dof)
 
-    @cached_property
-    def _scores(self) -> Ellipticals:
-        return Ellipticals.single(np.zeros(len(self.factor)), self.factor, self.dof)
-
     def transform(self, normals: Floats, rng: np.random.Generator) -> Floats:
         """Turn standard normal rows into draws."""
-        return spline.forward(self._scores.transform(0, normals, rng), *self._tables)
+        return spline.forward(self.scores.transform(0, normals, rng), *self._tables)
 
     def logpdf(self, points: Floats) -> Floats:
         """Return the log density of each row."""
         scores, log_volume = spline.inverse(points, *self._tables)
-        return self._scores.evaluate(scores)[0][0] - log_volume
+        return self.scores.logpdf(scores)[0] - log_volume
 
     def mirror(self, points: Floats) -> tuple[Floats, Floats]:
         """Return the points with opposite scores, and the log Jacobian of that reflection."""
         scores, log_volume = spline.inverse(points, *self._tables)
-        mirrored = spline.forward(-scores, *self._tables)
+        mirrored = spline.forward(2 * self.scores.means - scores, *self._tables)
         return mirrored, spline.inverse(mirrored, *self._tables)[1] - log_volume

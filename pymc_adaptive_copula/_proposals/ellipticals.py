@@ -9,8 +9,8 @@ import numpy as np
 from scipy import special
 from scipy.linalg.lapack import dtrtri
 
-from .._arrays import Floats, as_floats
-from .._kernels.elliptical import log_densities
+from .._arrays import Floats, Ints, as_floats
+from .._kernels.elliptical import log_densities, squared_distances
 
 
 def invert_factor(factor: Floats) -> Floats:
@@ -63,19 +63,45 @@ class Ellipticals:
         return Ellipticals(self.means, self.factors * np.sqrt(variance_ratio), self.dofs)
 
     @cached_property
-    def _kernel_arguments(self) -> tuple[Floats, ...]:
-        dim = self.means.shape[1]
+    def _geometry(self) -> tuple[Floats, Floats, Ints, Floats]:
+        """Return the distinct means and whiteners, and each component's shape and precision.
+
+        An inflated copy of a component reuses its distances, which are most of the work.
+        """
+        owners: list[int] = []
+        shapes, precisions = np.zeros(len(self), np.int64), np.ones(len(self))
+        seen: dict[bytes, int] = {}
+        for k, (mean, factor) in enumerate(zip(self.means, self.factors)):
+            shape = seen.setdefault(mean.tobytes(), len(owners))
+            if shape < len(owners):
+                ratio = self.factors[owners[shape], 0, 0] / factor[0, 0]
+                if np.allclose(ratio * factor, self.factors[owners[shape]], rtol=1e-14, atol=0):
+                    shapes[k], precisions[k] = shape, ratio**2
+                    continue
+            shapes[k] = len(owners)
+            owners.append(k)
+        whiteners = as_floats([invert_factor(self.factors[k]) for k in owners])
+        return as_floats(self.means[owners]), whiteners, shapes, precisions
+
+    @cached_property
+    def _log_constants(self) -> Floats:
+        half_dim = self.means.shape[1] / 2
         normal = np.isinf(self.dofs)
         half = np.where(normal, 1.0, self.dofs / 2)
-        t_excess = special.gammaln(half + dim / 2) - special.gammaln(half) - dim / 2 * np.log(half)
+        t_excess = special.gammaln(half + half_dim) - special.gammaln(half) - half_dim * np.log(half)
         log_volumes = np.log(np.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1)
-        constants = np.where(normal, 0.0, t_excess) - log_volumes - dim / 2 * np.log(2 * np.pi)
-        whiteners = as_floats([invert_factor(factor) for factor in self.factors])
-        return as_floats(self.means), whiteners, as_floats(self.dofs), constants
+        return np.where(normal, 0.0, t_excess) - log_volumes - half_dim * np.log(2 * np.pi)
 
-    def evaluate(self, points: Floats) -> tuple[Floats, Floats]:
-        """Return log densities and squared Mahalanobis distances, both (component, point)."""
-        return log_densities(points, *self._kernel_arguments)
+    def logpdf(self, points: Floats) -> Floats:
+        """Return each component's log density, as (component, point)."""
+        means, whiteners, shapes, precisions = self._geometry
+        distances = squared_distances(points, means, whiteners)
+        return log_densities(distances, shapes, precisions, self.dofs, self._log_constants, points.shape[1])
+
+    @property
+    def tail_powers(self) -> tuple[Floats, Floats]:
+        """The peak log densities, and the powers that turn a density into 1 / (1 + distance / dof)."""
+        return self._log_constants, 2 / (self.dofs + self.means.shape[1])
 
     def transform(self, index: int, normals: Floats, rng: np.random.Generator) -> Floats:
         """Turn standard normal rows into draws from one component."""

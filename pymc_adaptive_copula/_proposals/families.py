@@ -8,10 +8,12 @@ from .._arrays import Floats
 from .blend import Blend
 from .copula import Copula
 from .ellipticals import Ellipticals
+from .marginals import Marginals
 from .mixtures import Mixture, fit_normal_mixture
 from .weighted import WeightedSample
 
 DEFENSIVE_DOF = 5.0
+_ENTROPY = 0.5 * np.log(2 * np.pi * np.e)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,10 +30,18 @@ class CopulaFamily:
         heavy = Ellipticals.t_with_moments(mean, factor, DEFENSIVE_DOF)
         return cls(Copula.normal(mean, factor), heavy)
 
-    def refitted(self, sample: WeightedSample, accepted: float) -> "CopulaFamily":
-        """Refit the adaptive terms."""
+    def refitted(self, sample: WeightedSample, accepted: float, cautious: bool = False) -> "CopulaFamily":
+        """Refit the adaptive terms. If `cautious`, a copula has to beat a plain normal by AIC."""
         heavy = Ellipticals.t_with_moments(*sample.moments, DEFENSIVE_DOF)
-        return replace(self, copula=Copula.fit(sample), heavy=heavy)
+        marginals = Marginals.fit(sample)
+        copula, score = Copula.fit(sample, marginals)
+        if cautious:
+            # Noise in two marginals bends the ridge between them, and can cost more than it gains.
+            normal_score = -np.log(np.diag(sample.moments[1])).sum() - sample.dim * _ENTROPY
+            extra_parameters = 3 * np.count_nonzero(marginals.weights[:, 1:])
+            if not score > normal_score + extra_parameters / sample.size:
+                copula = Copula.normal(*sample.moments)
+        return replace(self, copula=copula, heavy=heavy)
 
     def second_stage(self, fixed_component: bool) -> "CopulaFamily":
         """Keep today's multivariate t as a third term, if asked to."""
@@ -55,7 +65,7 @@ class NormalMixtureFamily:
         """Start from a normal approximation."""
         return cls(Mixture.normal(mean, factor))
 
-    def refitted(self, sample: WeightedSample, accepted: float) -> "NormalMixtureFamily":
+    def refitted(self, sample: WeightedSample, accepted: float, cautious: bool = False) -> "NormalMixtureFamily":
         """Refit the adaptive term, with more components as accepted draws per dimension grow."""
         count = 1 + sum(accepted / sample.dim >= step for step in (40, 100, 200))
         return replace(self, adaptive=fit_normal_mixture(sample, count))

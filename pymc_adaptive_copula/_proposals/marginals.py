@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from .._arrays import Array, Floats, as_floats
-from .._kernels import clustering, normal_mixture, spline
+from .._kernels import marginal_fit, normal_mixture, spline
 from .weighted import WeightedSample
 
 _MOST_COMPONENTS = 4
@@ -84,10 +84,10 @@ class Marginals:
 
 def _fit_mixture(standardised: Floats, sample: WeightedSample) -> Floats:
     """Add components, from two, for as long as BIC improves."""
-    bins = clustering.summarise_in_bins(standardised, sample.weights)
+    bins = marginal_fit.summarise_in_bins(standardised, sample.weights)
     best, best_score = np.empty(0), -np.inf
     for components in range(2, _MOST_COMPONENTS + 1):
-        parameters, log_likelihood = clustering.fit_binned_mixture(*bins, components, sample.size)
+        parameters, log_likelihood = marginal_fit.fit_binned_mixture(*bins, components, sample.size)
         score = sample.size * log_likelihood - 1.5 * components * np.log(sample.size)
         if score <= best_score:
             break

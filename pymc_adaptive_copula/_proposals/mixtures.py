@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays import Floats, as_floats
 from .._kernels.clustering import harmonic_memberships
-from .._kernels.elliptical import mix, weighted_moments
+from .._kernels.elliptical import discounted, mix, weighted_moments
 from .ellipticals import Ellipticals, invert_factor
 from .weighted import WeightedSample, cholesky, effective_size
 
@@ -34,24 +34,26 @@ class Mixture:
         weights = np.r_[self.weights * (1 - share), np.full(len(extra), share / len(extra))]
         return Mixture(Ellipticals.stack([self.components, extra]), weights)
 
-    def memberships(self, points: Floats) -> tuple[Floats, Floats]:
-        """Return each component's share of each point, and its squared distance from it."""
-        log_terms, distances = self.components.evaluate(points)
-        return mix(log_terms, np.log(self.weights))[1], distances
+    def nearest(self, points: Floats) -> Ellipticals:
+        """Return, for each point, the component with the largest share of it."""
+        log_terms = self.components.logpdf(points) + np.log(self.weights)[:, None]
+        return self.components[log_terms.argmax(axis=0)]
 
     def refined(self, sample: WeightedSample, steps: int) -> "Mixture":
         """Take EM steps. A component that few points support stays close to where it began."""
         anchors = self.components.factors @ self.components.factors.transpose(0, 2, 1)
         mixture = self
         for _ in range(steps):
-            masses, distances = mixture.memberships(sample.points)
+            log_terms = mixture.components.logpdf(sample.points)
+            masses = mix(log_terms, np.log(mixture.weights))[1]
             masses *= sample.weights
+            pulls = discounted(masses, log_terms, *mixture.components.tail_powers)
             alive = masses.sum(axis=1) > 1e-6
             if not alive.any():
                 break
-            masses, anchors, dofs = masses[alive], anchors[alive], mixture.components.dofs[alive]
-            # A t component discounts far points; a normal one, with 1 / dof = 0, does not.
-            pulls = masses / (1 + distances[alive] / dofs[:, None])
+            dofs = mixture.components.dofs[alive]
+            if not alive.all():
+                masses, pulls, anchors = masses[alive], pulls[alive], anchors[alive]
             means, covariances = weighted_moments(sample.points, pulls)
             sizes = np.array([effective_size(row) for row in masses])
             trust = (sizes / (sizes + sample.dim + 2))[:, None, None]

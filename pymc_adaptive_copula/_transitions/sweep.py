@@ -1,6 +1,6 @@
 """The fixed sequence of transitions that makes one draw."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -42,6 +42,14 @@ class Sweep:
         if increments is not None and walks:
             walk = RandomWalk(increments, Stream.start(rng, block_size))
         return cls(jump, jumps if jump else 0, walk, walks if walk else 0)
+
+    def reseeded(self, rng: np.random.Generator) -> "Sweep":
+        """Return the same moves with fresh random streams."""
+        jump, walk = (
+            move and replace(move, stream=Stream.start(rng, move.stream.block_size))
+            for move in (self.jump, self.walk)
+        )
+        return Sweep(jump, self.jumps, walk, self.walks)
 
     def run(self, state: State, count: int, log_density: LogDensity) -> tuple[State, Draws]:
         """Make `count` sweeps. The result is the same however a run is divided into calls."""

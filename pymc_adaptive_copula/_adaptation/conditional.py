@@ -1,0 +1,91 @@
+"""The default policy for a step on some of the variables, whose target moves with the others."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._arrays import Floats
+from .._proposals.blend import Blend
+from .._proposals.ellipticals import Ellipticals
+from .._proposals.increments import LocalIncrements
+from .._proposals.mixtures import fit_normal_mixture
+from .._proposals.weighted import WeightedSample
+from .._transitions.state import Draws, State
+from .._transitions.sweep import Sweep
+from .default import local_increments, pick_start
+from .policy import Policy
+from .problem import Density, Options
+from .search import Search
+
+# The conditional is searched again at these draws, as the other variables settle.
+_SEARCHES = (25, 100)
+_WALKS = 2
+
+
+class ConditionalPolicy(Policy):
+    """Blends a fit to one conditional with a fit to the chain's history, and adds local moves."""
+
+    def __init__(self, options: Options) -> None:
+        super().__init__(options)
+        self._conditional: tuple[Blend, LocalIncrements] | None = None
+        self._iterates: list[Floats] = []
+
+    def prepare(self, density: Density, state: State, rng: np.random.Generator) -> State:
+        """Search the first conditional, in one go: the next stage would see another one."""
+        search = self._search(density, state, rng)
+        self._rebuild(rng)
+        return pick_start(search, rng) or state
+
+    def observe(self, draws: Draws) -> None:
+        """Keep the iterates."""
+        super().observe(draws)
+        self._iterates.append(draws.points)
+
+    def update(self, density: Density, state: State, rng: np.random.Generator) -> None:
+        """Search again early on, and refit to the history at doubling intervals."""
+        if self.observed in _SEARCHES:
+            self._search(density, state, rng)
+        self._rebuild(rng)
+
+    def finish(self, rng: np.random.Generator) -> None:
+        """Refit to the whole history. A chain on a moving target never runs ahead."""
+        self._rebuild(rng)
+
+    def _search(self, density: Density, state: State, rng: np.random.Generator) -> Search:
+        dim = len(state.point)
+        budget = min(self.options.budget_for(dim) // (1 + len(_SEARCHES)), 20_000 + 20 * dim**2)
+        search = Search(self.options, state, budget)
+        while not search.done:
+            search.advance(density, rng)
+        assert search.proposal is not None
+        self._conditional = search.proposal, local_increments(search)
+        self.history += [replace(p, evaluations=p.evaluations + self.spent) for p in search.history]
+        self.spent += search.spent
+        return search
+
+    def _rebuild(self, rng: np.random.Generator) -> None:
+        assert self._conditional is not None
+        proposal, increments = self._conditional
+        if self.observed >= _SEARCHES[-1]:
+            iterates = np.concatenate(self._iterates)[self.observed // 5 :]
+            proposal = _with_history(proposal, WeightedSample.from_iterates(iterates))
+        antithetic = self.options.antithetic
+        self.sweep = Sweep.build(
+            rng, proposal, increments, antithetic=antithetic, walks=_WALKS, block_size=256
+        )
+        self.next_update = min([n for n in _SEARCHES if n > self.observed] or [2 * self.observed])
+
+
+def _with_history(proposal: Blend, sample: WeightedSample) -> Blend:
+    """Add t components that cover where the conditional has been, weighted by how much they must."""
+    if sample.size < 5 * sample.dim:
+        return proposal
+    mixture = fit_normal_mixture(sample, int(np.clip(sample.size // (60 * sample.dim), 1, 4)))
+    parts = replace(mixture.components, dofs=np.full(len(mixture), 10.0))
+    parts = Ellipticals.stack([parts, Ellipticals.single(*sample.moments, 4.0)])
+    history = Blend(None, parts, np.r_[0.8 * mixture.weights, 0.2])
+    odds = np.exp(np.minimum(proposal.logpdf(sample.points) - history.logpdf(sample.points), 50))
+    share = 0.5
+    for _ in range(10):
+        share = float(np.clip(sample.weights @ (share / (share + (1 - share) * odds)), 0.1, 0.9))
+    return proposal.extended(parts, share * history.weights)

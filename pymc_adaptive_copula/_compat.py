@@ -1,0 +1,68 @@
+"""All that differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1.
+
+ArviZ is imported on use: PyMC 6 does without it, and it takes most of a second to load.
+"""
+
+import warnings
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ._arrays import Floats
+
+
+def _has_new_arviz() -> bool:
+    return not version("arviz").startswith("0.")
+
+
+def group(results: Any, name: str) -> xr.Dataset | None:
+    """Return one group of an InferenceData or a DataTree, or None if there is none."""
+    if isinstance(results, xr.DataTree):
+        return results[name].to_dataset() if name in results.children else None
+    found = getattr(results, name, None) if hasattr(results, "groups") else None
+    return found if isinstance(found, xr.Dataset) else None
+
+
+def pareto_k(log_weights: Floats) -> float:
+    """Return ArviZ's estimate of the tail shape of some importance weights."""
+    log_weights = log_weights[np.isfinite(log_weights)]
+    if len(log_weights) < 50:
+        return np.inf
+    if np.ptp(log_weights) < 1e-9:
+        return -np.inf
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        if _has_new_arviz():
+            from arviz_stats.base import array_stats
+
+            return float(array_stats.psislw(-log_weights)[1])
+        import arviz
+
+        return float(arviz.psislw(log_weights)[1])
+
+
+def ess(draws: xr.Dataset, method: str) -> xr.Dataset:
+    """Return ArviZ's effective sample size. Tail ESS is at the 5% and 95% quantiles."""
+    import arviz
+
+    options = {"prob": (0.05, 0.95)} if method == "tail" else {}
+    with np.errstate(all="ignore"):
+        result = arviz.ess(draws, method=method, **options)
+    return result.to_dataset() if isinstance(result, xr.DataTree) else result
+
+
+class ChainSetup:
+    """Gives a step method one hook for the start of a chain, whichever PyMC calls."""
+
+    def _begin_chain(self, rng: Any, iterations: int | None) -> None:
+        raise NotImplementedError
+
+    def set_rng(self, rng: Any) -> None:
+        """Start a chain of unknown length, as PyMC does before 6.3."""
+        self._begin_chain(rng, None)
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """Start a chain, as PyMC does from 6.3 on."""
+        self._begin_chain(rng, tune + draws)

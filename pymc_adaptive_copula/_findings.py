@@ -1,0 +1,79 @@
+"""What the samplers can find wrong with a run, and what a user can do about it."""
+
+_RETHINK = (
+    "Reparametrise (non-centre hierarchical effects, tighten vague priors), or use NUTS if the "
+    "model has gradients."
+)
+
+
+def _fit(acceptance: float, efficiency: float) -> str:
+    return f"{acceptance:.0%} of proposals accepted, {efficiency:.1%} effective"
+
+
+def budget_spent(evaluations: int, acceptance: float, efficiency: float) -> str:
+    """Say that tuning stopped before the proposal was good."""
+    return (
+        f"The tuning budget ran out after {evaluations:,} evaluations with a poor fit "
+        f"({_fit(acceptance, efficiency)}), so the draws may miss part of the posterior. "
+        f"Raise `max_evaluations`. If that does not help: {_RETHINK}"
+    )
+
+
+def poor_fit(acceptance: float, efficiency: float) -> str:
+    """Say that tuning levelled off at a poor proposal."""
+    return (
+        f"Tuning ended with a poor fit ({_fit(acceptance, efficiency)}), so the draws may miss "
+        f"part of the posterior. {_RETHINK}"
+    )
+
+
+def too_many_dimensions(dim: int, acceptance: float, efficiency: float) -> str:
+    """Say that the dimension is the likely cause of a poor fit."""
+    return (
+        f"{dim} dimensions are too many for an independence sampler on this posterior "
+        f"({_fit(acceptance, efficiency)}), so do not trust these draws. Use NUTS, or pass this "
+        "step only the few variables that lack gradients."
+    )
+
+
+def improper() -> str:
+    """Say that the density does not fall off."""
+    return (
+        "The posterior seems improper: its density does not fall off in some direction, so the "
+        "draws mean nothing. Replace flat priors by proper ones, and look for parameters that "
+        "the data cannot tell apart."
+    )
+
+
+def heavy_tails(pareto_k: float, largest: float) -> str:
+    """Say that the proposal is too thin somewhere."""
+    return (
+        f"The importance weights are heavy-tailed (Pareto k = {pareto_k:.2f}, the largest "
+        f"{largest:.0f} times the mean): the proposal is too thin somewhere, and tails and "
+        f"standard deviations may be underestimated. Compare with a much longer run. {_RETHINK}"
+    )
+
+
+def long_rejection_run(length: int) -> str:
+    """Say that the chain stuck."""
+    return (
+        f"A chain rejected its proposals for {length} draws in a row: it is stuck where the "
+        f"proposal is too thin. Check R-hat and ESS, and draw more or tune for longer. {_RETHINK}"
+    )
+
+
+def invalid_logp(count: int) -> str:
+    """Say that proposals were rejected for want of a log density."""
+    return (
+        f"The log density was NaN (or +inf) at {count} proposal(s) so far, which were rejected; "
+        "the sample stat `nan_logp` keeps the count. The draws are right if those points are "
+        "impossible. Otherwise, fix the model there."
+    )
+
+
+def noisy_likelihood(variance: float, draws: int) -> str:
+    """Say that the pseudo-marginal chain will mix badly."""
+    return (
+        f"The estimated log likelihood has variance {variance:.1f} with {draws} importance draws "
+        'per group, so the chain will stick. Build the model with integration="quadrature".'
+    )

@@ -1,0 +1,207 @@
+"""The three public step methods."""
+
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._adaptation.paper import PaperPolicy
+from .._adaptation.problem import Options
+from .._checks import check_choice, check_count, check_positive
+from .._fitted import Proposal
+from .._proposals.families import CopulaFamily, NormalMixtureFamily
+from .._proposals.increments import WalkScales
+from .base import AdaptiveStep, Point
+from .recipe import Recipe
+
+PolicyArgument = Literal["default", "paper"] | PaperPolicy
+
+_SHARED_PARAMETERS = """vars : list of variables, optional
+        The continuous variables to sample; by default all of the model's.
+    policy : {"default", "paper"} or PaperPolicy
+        How the step adapts. The default needs no settings, no gradients and no long `tune`.
+    max_evaluations : int, optional
+        The default policy's budget of log density evaluations per chain. It stops sooner once
+        the fit is good. The default is 300,000 + 100 d^2 in d dimensions, at most 1,500,000.
+    initial_mean, initial_cov : array_like, optional
+        A guess at the posterior mean and covariance of the unconstrained values, ravelled in
+        the order of ``model.value_vars``.
+    thin : int
+        Transitions per recorded draw.
+    model : Model, optional
+        By default the model in context.
+    rng : int or Generator, optional
+        Seeds a step that is called by hand. `pymc.sample` replaces it for each chain.
+    initial_point : dict, optional
+        A point with the variables' shapes.
+    compile_kwargs : dict, optional
+        Passed to `pytensor.function`. A ``mode`` other than numba's gives up the batched path.
+    blocked : bool
+        False makes one step for each variable."""
+
+_PROPOSAL_PARAMETER = """proposal : Proposal, optional
+        A warm start: tuning begins from this proposal instead of searching for the mode."""
+
+
+def _with_shared_parameters(step: Any) -> Any:
+    text = (step.__doc__ or "").replace("{shared}", _SHARED_PARAMETERS)
+    step.__doc__ = text.replace("{proposal}", _PROPOSAL_PARAMETER)
+    return step
+
+
+def _recipe(
+    options: Options,
+    policy: PolicyArgument,
+    max_evaluations: int | None,
+    thin: int,
+    initial_mean: ArrayLike | None,
+    initial_cov: ArrayLike | None,
+    proposal: Proposal | None = None,
+) -> Recipe:
+    if not isinstance(policy, PaperPolicy):
+        check_choice("policy", policy, ("default", "paper"))
+    schedule = policy if isinstance(policy, PaperPolicy) else PaperPolicy() if policy == "paper" else None
+    if max_evaluations is not None:
+        options = replace(options, budget=check_count("max_evaluations", max_evaluations, 100))
+    if options.fixed_component and schedule is None:
+        raise ValueError('`fixed_component` belongs to the second stage of policy="paper".')
+    if proposal is not None:
+        if not isinstance(proposal, Proposal):
+            raise TypeError(f"`proposal` must be a Proposal, not {proposal!r}. Proposal.load reads a file.")
+        if schedule is not None or initial_mean is not None or initial_cov is not None:
+            raise ValueError("`proposal` needs the default policy, and no `initial_mean` or `initial_cov`.")
+        if options.antithetic and proposal._blend.copula is None:
+            raise ValueError("`antithetic=True` needs a `proposal` that TCopulaIMH fitted.")
+    return Recipe(options, schedule, check_count("thin", thin, 1), initial_mean, initial_cov, proposal)
+
+
+@_with_shared_parameters
+class TCopulaIMH(AdaptiveStep):
+    """Independence Metropolis-Hastings from a t copula blended with a multivariate t.
+
+    Parameters
+    ----------
+    {shared}
+    {proposal}
+    antithetic : bool
+        Propose mirrored pairs, by an exact scheme. Means become more precise than independent
+        draws would make them, and variances somewhat less precise than without it.
+    fixed_component : bool
+        Under the paper's policy, keep stage one's last multivariate t, at weight 0.05.
+
+    Examples
+    --------
+    >>> with model:
+    ...     idata = pm.sample(step=pac.TCopulaIMH())
+    """
+
+    name = "t_copula_imh"
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        antithetic: bool = False,
+        fixed_component: bool = False,
+        policy: PolicyArgument = "default",
+        max_evaluations: int | None = None,
+        initial_mean: ArrayLike | None = None,
+        initial_cov: ArrayLike | None = None,
+        proposal: Proposal | None = None,
+        thin: int = 1,
+        model: Any = None,
+        rng: Any = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        blocked: bool = True,
+    ) -> None:
+        options = Options(CopulaFamily, antithetic=bool(antithetic), fixed_component=bool(fixed_component))
+        recipe = _recipe(options, policy, max_evaluations, thin, initial_mean, initial_cov, proposal)
+        self._configure(recipe, vars, model, rng, initial_point, compile_kwargs)
+
+
+@_with_shared_parameters
+class MixtureIMH(AdaptiveStep):
+    """Independence Metropolis-Hastings from mixtures of normals, after Giordani and Kohn.
+
+    Parameters
+    ----------
+    {shared}
+    {proposal}
+    """
+
+    name = "mixture_imh"
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        policy: PolicyArgument = "default",
+        max_evaluations: int | None = None,
+        initial_mean: ArrayLike | None = None,
+        initial_cov: ArrayLike | None = None,
+        proposal: Proposal | None = None,
+        thin: int = 1,
+        model: Any = None,
+        rng: Any = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        blocked: bool = True,
+    ) -> None:
+        options = Options(NormalMixtureFamily)
+        recipe = _recipe(options, policy, max_evaluations, thin, initial_mean, initial_cov, proposal)
+        self._configure(recipe, vars, model, rng, initial_point, compile_kwargs)
+
+
+@_with_shared_parameters
+class AdaptiveRWM(AdaptiveStep):
+    """Random walk Metropolis with a running covariance, and two or three step sizes.
+
+    Parameters
+    ----------
+    {shared}
+    components : {2, 3}
+        The third component makes long jumps, which can reach other modes.
+    kappa1, kappa2, kappa3 : float, optional
+        Multipliers of the fixed covariance, of the running one, and of the running one in the
+        third component. The defaults are 0.1^2 / d, 2.38^2 / d and 25.
+    third_dof : float, optional
+        Makes the third component a multivariate t with these degrees of freedom.
+    """
+
+    name = "adaptive_rwm"
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        components: int = 3,
+        kappa1: float | None = None,
+        kappa2: float | None = None,
+        kappa3: float = 25.0,
+        third_dof: float | None = None,
+        policy: PolicyArgument = "default",
+        max_evaluations: int | None = None,
+        initial_mean: ArrayLike | None = None,
+        initial_cov: ArrayLike | None = None,
+        thin: int = 1,
+        model: Any = None,
+        rng: Any = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        blocked: bool = True,
+    ) -> None:
+        check_choice("components", components, (2, 3))
+        if third_dof is not None and components == 2:
+            raise ValueError("`third_dof` needs components=3.")
+        scales = WalkScales(
+            int(components),
+            None if kappa1 is None else check_positive("kappa1", kappa1),
+            None if kappa2 is None else check_positive("kappa2", kappa2),
+            check_positive("kappa3", kappa3),
+            np.inf if third_dof is None else check_positive("third_dof", third_dof),
+        )
+        options = Options(CopulaFamily, walk=scales)
+        recipe = _recipe(options, policy, max_evaluations, thin, initial_mean, initial_cov)
+        self._configure(recipe, vars, model, rng, initial_point, compile_kwargs)

@@ -1,0 +1,63 @@
+"""What a step has to remember between two calls, in the form of PyMC's `sampling_state`."""
+
+import enum
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from pymc.step_methods.compound import StepMethodState
+from pymc.step_methods.state import dataclass_state
+
+from .._chain import Chain
+from .._target.layout import Layout
+
+
+@dataclass(eq=False)
+class Run:
+    """A chain, and the draws that it has made ahead of PyMC.
+
+    Attributes
+    ----------
+    pending : list
+        (values, stats) of each draw still to hand out, the next one last.
+    expected : bytes
+        The point last handed out. Any other coming back means that another step has moved.
+    disturbed : bool
+        Whether that has happened, after which nothing is drawn ahead.
+    """
+
+    chain: Chain
+    layout: Layout
+    expected: bytes
+    disturbed: bool
+    pending: list[tuple[tuple[Any, ...], dict[str, Any]]] = field(default_factory=list)
+    made: int = 0
+    proposal_id: int = 0
+
+    def __eq__(self, other: object) -> bool:
+        return _same(self, other)
+
+
+def _same(a: Any, b: Any) -> bool:
+    """Compare by value, through containers and attributes, leaving derived caches aside."""
+    if isinstance(a, int | float | np.generic | np.ndarray):
+        return bool(np.array_equal(a, b, equal_nan=True))
+    if type(a) is not type(b):
+        return False
+    if isinstance(a, dict):
+        return a.keys() == b.keys() and all(_same(a[key], b[key]) for key in a)
+    if isinstance(a, list | tuple):
+        return len(a) == len(b) and all(map(_same, a, b))
+    if hasattr(a, "__dict__") and not isinstance(a, type | enum.Enum):
+        first, second = a.__getstate__(), b.__getstate__()
+        return all(_same(first[name], second[name]) for name in first.keys() & second.keys())
+    return bool(a == b)
+
+
+@dataclass_state
+class AdaptiveStepState(StepMethodState):
+    """The state of any of this package's step methods."""
+
+    tune: bool
+    _run: Run | None
+    _iterations: int | None

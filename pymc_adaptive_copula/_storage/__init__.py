@@ -1,0 +1,1 @@
+"""File formats. They are versioned, hold plain arrays, and use no pickle."""

@@ -1,0 +1,56 @@
+"""The target as one chain sees it: a function of its own variables, the others held fixed."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._arrays import Floats, Ints
+from .evaluators import Evaluator
+from .target import Snapshot
+
+# Where evaluations happen: here, on an executor, or out of a checkpoint.
+Evaluate = Callable[[Evaluator, Floats], Floats]
+
+
+def evaluate_here(evaluator: Evaluator, rows: Floats) -> Floats:
+    """Evaluate in this thread."""
+    return evaluator(rows)
+
+
+class ModelDensity:
+    """Implements `_adaptation.problem.Density` for some of a model's variables.
+
+    Attributes
+    ----------
+    columns : ndarray
+        The positions of the chain's own coordinates among all of the model's.
+    context : ndarray
+        The flat point that supplies the other coordinates.
+    """
+
+    def __init__(self, snapshot: Snapshot, columns: Ints, evaluate: Evaluate = evaluate_here) -> None:
+        self.snapshot, self.columns, self._evaluate = snapshot, columns, evaluate
+        self.context = np.zeros(snapshot.layout.size)
+        self.conditional = len(columns) < snapshot.layout.size
+        self.prior_centre = snapshot.prior_centre[columns]
+        self.prior_spread = snapshot.prior_spread[columns]
+        # Other steps use the deterministic likelihood, and all must share one target.
+        self.groups = 0 if self.conditional else snapshot.groups
+
+    def __call__(self, points: Floats) -> Floats:
+        """Return the log density of each row."""
+        if not len(points):
+            return np.empty(0)
+        rows = points
+        if self.conditional:
+            rows = np.repeat(self.context[None], len(points), axis=0)
+            rows[:, self.columns] = points
+        return self._evaluate(self.snapshot.logp, rows)[:, 0]
+
+    def estimate(self, points: Floats, settings: Floats) -> Floats:
+        """Return, per row, an estimated log density, the effects' means, and their mean squares."""
+        assert self.snapshot.estimator is not None
+        if not len(points):
+            return np.empty((0, 1 + 2 * self.groups))
+        rows = np.hstack([points, np.broadcast_to(settings, (len(points), len(settings)))])
+        return self._evaluate(self.snapshot.estimator, rows)
