@@ -50,7 +50,9 @@ def eight_schools(centred: bool) -> Case:
     mu_variance = 1 / ((1 / variances).sum(axis=1) + 1 / 25)
     mu_mean = mu_variance * (SCHOOL_EFFECTS / variances).sum(axis=1)
     fit = stats.norm.logpdf(SCHOOL_EFFECTS, 0, np.sqrt(variances)).sum(axis=1)
-    weights = np.exp(fit + mu_mean**2 / mu_variance / 2) * np.sqrt(mu_variance) * taus / (25 + taus**2)
+    weights = (
+        np.exp(fit + mu_mean**2 / mu_variance / 2) * np.sqrt(mu_variance) * taus / (25 + taus**2)
+    )
     pooling = SCHOOL_ERRORS**2 / variances
     theta_mean = pooling * mu_mean[:, None] + (1 - pooling) * SCHOOL_EFFECTS
     theta_variance = pooling * taus[:, None] ** 2 + pooling**2 * mu_variance[:, None]
@@ -105,7 +107,9 @@ def latent_gp_model() -> pm.Model:
     counts = np.random.default_rng(2).poisson(np.exp(2.8 + 1.4 * np.cos(x / 3 + 2.5)))
     with pm.Model() as model:
         length, height = pm.Gamma("length", 25, 4), pm.HalfNormal("height", 2)
-        covariance = height**2 * pt.exp(-0.5 * (x[:, None] - x) ** 2 / length**2) + 1e-8 * np.eye(11)
+        covariance = height**2 * pt.exp(-0.5 * (x[:, None] - x) ** 2 / length**2) + 1e-8 * np.eye(
+            11
+        )
         f = pm.Deterministic("f", pt.linalg.cholesky(covariance) @ pm.Normal("z", shape=11))
         pm.Poisson("counts", pt.exp(f), observed=counts)
     return model

@@ -15,12 +15,16 @@ PRIOR_MEANS = np.log([1.5, 0.1, 10.0, 0.15])
 PRIOR_SDS = np.array([0.5, 0.5, 0.5, 0.5])
 
 
-def concentrations(absorption: float, elimination: float, volume: float, saturation: float = np.inf) -> np.ndarray:
+def concentrations(
+    absorption: float, elimination: float, volume: float, saturation: float = np.inf
+) -> np.ndarray:
     """Solve the two-compartment ODE. A finite `saturation` makes elimination Michaelis-Menten."""
 
     def rates(amounts: np.ndarray, time: float) -> tuple[float, float]:
         gut, blood = amounts
-        return -absorption * gut, absorption * gut - elimination * blood / (1 + abs(blood) / saturation)
+        return -absorption * gut, absorption * gut - elimination * blood / (
+            1 + abs(blood) / saturation
+        )
 
     return odeint(rates, [DOSE, 0.0], np.r_[0, TIMES], rtol=1e-7, atol=1e-9)[1:, 1] / volume
 

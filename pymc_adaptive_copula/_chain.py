@@ -52,7 +52,12 @@ class Chain:
     """
 
     def __init__(
-        self, policy: Policy | None, state: State, thin: int, conditional: bool, refresh_every: int = 100
+        self,
+        policy: Policy | None,
+        state: State,
+        thin: int,
+        conditional: bool,
+        refresh_every: int = 100,
     ) -> None:
         self.policy, self.state, self.thin, self.conditional = policy, state, thin, conditional
         self.sweep: Sweep | None = None
@@ -137,7 +142,9 @@ class Chain:
         if self.conditional and self.sweep.walk:
             # Rejected jumps do no harm in a compound step so long as the local moves get on.
             moved = (draws.points != self._before).any(axis=1)
-            return Block(draws, rate, warnings + self.monitor.observe(replace(draws, accepted=moved)))
+            return Block(
+                draws, rate, warnings + self.monitor.observe(replace(draws, accepted=moved))
+            )
         return Block(draws, rate, warnings + self.monitor.observe(draws))
 
     def _make_draws(self, density: Density, rng: np.random.Generator, limit: int) -> Draws:
@@ -156,7 +163,9 @@ class Chain:
 
         assert self.sweep is not None
         self._before = self.state.point
-        self.state, draws = self.sweep.run(self.state, limit * self.thin, self._log_density(density))
+        self.state, draws = self.sweep.run(
+            self.state, limit * self.thin, self._log_density(density)
+        )
         draws = draws.grouped(self.thin)
         if policy is not None:
             policy.observe(draws)

@@ -80,7 +80,9 @@ class Proposal:
         """
         values, dim = as_floats(points), self._layout.size
         if values.shape[-1:] != (dim,):
-            raise ValueError(f"Points need {dim} coordinates on their last axis, not {values.shape}.")
+            raise ValueError(
+                f"Points need {dim} coordinates on their last axis, not {values.shape}."
+            )
         rows = values.reshape(-1, dim)
         densities = np.where(np.isinf(rows).any(axis=1), -np.inf, self._blend.logpdf(rows))
         return densities.reshape(values.shape[:-1])
@@ -116,7 +118,9 @@ class Proposal:
             if description["format"] != _FORMAT:
                 raise KeyError("format")
             if description["version"] <= _VERSION:
-                layout = Layout(tuple(description["names"]), tuple(map(tuple, description["shapes"])))
+                layout = Layout(
+                    tuple(description["names"]), tuple(map(tuple, description["shapes"]))
+                )
                 blend = arrays.unpack_blend("proposal", stored)
                 blend.check(layout.size)
                 return cls(blend, layout, arrays.unpack_history(stored))
@@ -184,7 +188,9 @@ def fitted_proposal(idata: Any, chain: int = 0, *, var_name: str | None = None) 
     if stats is None or not names:
         raise ValueError("These results do not come from TCopulaIMH or MixtureIMH.")
     if chain not in stats.chain.values:
-        raise ValueError(f"There is no chain {chain}; the chains are {stats.chain.values.tolist()}.")
+        raise ValueError(
+            f"There is no chain {chain}; the chains are {stats.chain.values.tolist()}."
+        )
     last = stats[names].sel(chain=chain).isel(draw=-1)
     numbers = [int(number) for name in names for number in last[name].values.ravel()]
     if not all(number in _REMEMBERED for number in numbers):

@@ -17,7 +17,9 @@ _SMALLEST_WEIGHT, _WEIGHT_SHARE = 40.0, 0.01
 
 def _next_review(count: int) -> int:
     """Return the next of 200, 500, 1000, 2000, 5000 and so on: a chain's end is not announced."""
-    return min(n for power in range(2, 19) for k in (1, 2, 5) if (n := k * 10**power) > max(count, 100))
+    return min(
+        n for power in range(2, 19) for k in (1, 2, 5) if (n := k * 10**power) > max(count, 100)
+    )
 
 
 class Monitor:

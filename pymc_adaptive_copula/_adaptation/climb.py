@@ -126,9 +126,7 @@ def _whitening(meter: Meter, point: Floats, logp: float, basis: Floats) -> Float
     return vectors.T / np.sqrt(values)[:, None]
 
 
-def _line_search(
-    meter: Meter, point: Floats, logp: float, step: Floats
-) -> tuple[float, float]:
+def _line_search(meter: Meter, point: Floats, logp: float, step: Floats) -> tuple[float, float]:
     """Return the best multiple of `step` that was tried, and its log density."""
     best, best_logp, multiples = 0.0, logp, _MULTIPLES
     for attempt in range(12):

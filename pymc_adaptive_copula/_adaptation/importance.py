@@ -38,7 +38,9 @@ class Importance:
     @property
     def settings(self) -> Floats:
         """The vector that `Density.estimate` takes."""
-        return np.concatenate([[self.key, self.draws], self.means, np.sqrt(_KAPPA * self.variances)])
+        return np.concatenate(
+            [[self.key, self.draws], self.means, np.sqrt(_KAPPA * self.variances)]
+        )
 
     @classmethod
     def start(cls, density: Density, points: Floats, rng: np.random.Generator) -> "Importance":
@@ -49,7 +51,9 @@ class Importance:
             importance = importance._moved_to(density, points, 1.0)
         return importance._sized(density, points, rng)
 
-    def refreshed(self, density: Density, iterates: Floats, rng: np.random.Generator) -> "Importance":
+    def refreshed(
+        self, density: Density, iterates: Floats, rng: np.random.Generator
+    ) -> "Importance":
         """Average the moments at the latest iterates into the earlier ones."""
         count = self.refreshes + 1
         points = np.unique(iterates[:: max(1, len(iterates) // 20)], axis=0)
@@ -66,7 +70,9 @@ class Importance:
         means = (1 - share) * self.means + share * first
         squares = (1 - share) * (self.variances + self.means**2) + share * second
         # A density that is far too wide puts all weight on one draw, and then shows no variance.
-        return replace(self, means=means, variances=np.maximum(squares - means**2, self.variances / 25))
+        return replace(
+            self, means=means, variances=np.maximum(squares - means**2, self.variances / 25)
+        )
 
     def _sized(self, density: Density, points: Floats, rng: np.random.Generator) -> "Importance":
         """Take the fewest draws that keep the noise small."""

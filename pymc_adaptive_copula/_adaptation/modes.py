@@ -165,7 +165,9 @@ def _ascend(meter: Meter, points: Floats, base: Peak) -> tuple[Floats, Floats]:
         newton = np.minimum(largest * steepness, 1.7 * homeward)
         lengths = np.hstack([newton, homeward * np.array([0.9, 0.3, 0.08])])
         directions = (slopes / largest / steepness) @ base.basis
-        trials = _within_reach(meter, points[:, None] + lengths[..., None] * directions[:, None], base)
+        trials = _within_reach(
+            meter, points[:, None] + lengths[..., None] * directions[:, None], base
+        )
         tried = meter(trials.reshape(-1, dim)).reshape(lengths.shape)
         rows, best = np.arange(len(points)), tried.argmax(axis=1)
         better = tried[rows, best] > values
@@ -174,7 +176,9 @@ def _ascend(meter: Meter, points: Floats, base: Peak) -> tuple[Floats, Floats]:
     return points, values
 
 
-def _beyond_valley(meter: Meter, points: Floats, values: Floats, peak: Peak) -> tuple[Floats, Floats]:
+def _beyond_valley(
+    meter: Meter, points: Floats, values: Floats, peak: Peak
+) -> tuple[Floats, Floats]:
     """Keep the points from which the straight way to `peak` dips, or leads downhill."""
     away = ~peak.holds(points, values)
     points, values = points[away], values[away]

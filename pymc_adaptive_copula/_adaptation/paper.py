@@ -93,7 +93,9 @@ class ScheduledRefits(Policy):
         walk.begin(state.point, factor, 10.0 * len(factor), rng)
         while (left := self._schedule.walk_iterations - walk.observed) > 0:
             assert walk.sweep is not None
-            state, draws = walk.sweep.run(state, min(left, walk.next_update - walk.observed), density)
+            state, draws = walk.sweep.run(
+                state, min(left, walk.next_update - walk.observed), density
+            )
             walk.observe(draws)
             walk.update(density, state, rng)
         self.spent += walk.observed
@@ -111,7 +113,9 @@ class ScheduledRefits(Policy):
         now, schedule, dim = self.observed, self._schedule, len(state.point)
         self._accepted = [moves := np.concatenate(self._accepted)]
         accepted = float(moves.sum())
-        stalled = now <= schedule.stage_one and now % _WINDOW == 0 and moves[-_WINDOW:].mean() < 0.01
+        stalled = (
+            now <= schedule.stage_one and now % _WINDOW == 0 and moves[-_WINDOW:].mean() < 0.01
+        )
         # A covariance from fewer draws than this is worse than the one that it would replace.
         scheduled = now in schedule.updates and accepted >= max(10 * dim, dim**2)
         if stalled or scheduled:

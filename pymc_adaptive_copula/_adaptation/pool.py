@@ -59,7 +59,9 @@ class Pool:
             np.concatenate([known, old.proposal.logpdf(new.points)])
             for known, old in zip(self._logq, self.rounds)
         ]
-        rows.append(np.concatenate([*(new.proposal.logpdf(r.points) for r in self.rounds), new.logq]))
+        rows.append(
+            np.concatenate([*(new.proposal.logpdf(r.points) for r in self.rounds), new.logq])
+        )
         self.rounds.append(new)
         self._logq = np.array(rows)
         self.points = np.concatenate([r.points for r in self.rounds])
@@ -84,7 +86,11 @@ class Pool:
         of `sample`: the whole pool sees thin places that the proposal's own draws would miss.
         """
         weights = relative(self.log_weights[self.log_weights > -np.inf])
-        return float(np.log(weights @ relative(log_ratios) / weights.sum()) + log_ratios.max() - self.log_evidence)
+        return float(
+            np.log(weights @ relative(log_ratios) / weights.sum())
+            + log_ratios.max()
+            - self.log_evidence
+        )
 
     def sample(self, least_size: float) -> tuple[WeightedSample, float]:
         """Return the weighted points, tempered until they count for `least_size`, and the power."""

@@ -87,7 +87,11 @@ def _reweighted(blend: Blend, floors: Floats, sample: WeightedSample, logp: Floa
 
 
 def grown(
-    patches: Mixture, sample: WeightedSample, log_ratios: Floats, count: int, rng: np.random.Generator
+    patches: Mixture,
+    sample: WeightedSample,
+    log_ratios: Floats,
+    count: int,
+    rng: np.random.Generator,
 ) -> Mixture:
     """Add `count` components where the target most exceeds the proposal."""
     urgency = sample.weights * relative(log_ratios)

@@ -88,7 +88,9 @@ class Search:
         family = self.options.family.around(peaks[0].point, peaks[0].factor).blend()
         self.proposal = replace(family, weights=np.array([0.85, 0.15]))
         if len(peaks) > 1:
-            parts = Ellipticals.stack(Ellipticals.single(p.point, p.factor, PATCH_DOF) for p in peaks)
+            parts = Ellipticals.stack(
+                Ellipticals.single(p.point, p.factor, PATCH_DOF) for p in peaks
+            )
             masses = relative(np.array([peak.log_mass for peak in peaks]))
             self.patches = Mixture(parts, (masses / masses.sum() + 1 / len(peaks)) / 2)
             self.proposal = self.proposal.extended(parts, 0.9 * self.patches.weights)
@@ -167,7 +169,12 @@ class Search:
             self.patches, self._scores = _one_patch(sample), []
 
     def _refit_patches(
-        self, patches: Mixture, proposal: Blend, sample: WeightedSample, power: float, rng: np.random.Generator
+        self,
+        patches: Mixture,
+        proposal: Blend,
+        sample: WeightedSample,
+        power: float,
+        rng: np.random.Generator,
     ) -> None:
         logp = self.pool.usable_logp
         log_ratios = logp - proposal.logpdf(sample.points)
@@ -192,7 +199,9 @@ class Search:
         self._probes_left -= 1
         patches = self.patches or _one_patch(sample)
         main = patches.components[patches.weights.argmax()]
-        extra = ridge_patches(meter, main.means, main.factors, self.proposal, self.pool.log_evidence)
+        extra = ridge_patches(
+            meter, main.means, main.factors, self.proposal, self.pool.log_evidence
+        )
         if len(extra):
             self.patches = patches.extended(extra, 0.1)
             self.proposal = self.proposal.extended(extra, np.full(len(extra), 0.4 / len(extra)))

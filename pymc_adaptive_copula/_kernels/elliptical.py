@@ -36,7 +36,10 @@ def squared_distances(points: Floats, means: Floats, whiteners: Floats) -> Float
                 for j in range(i + 1):
                     left = fma(load(centred, j * span), whiteners[k, i, j], left)
                     right = fma(load(centred, j * span + WIDTH), whiteners[k, i, j], right)
-                left_total, right_total = fma(left, left, left_total), fma(right, right, right_total)
+                left_total, right_total = (
+                    fma(left, left, left_total),
+                    fma(right, right, right_total),
+                )
             store(result, 0, left_total)
             store(result, WIDTH, right_total)
             for n in range(size):
@@ -46,7 +49,12 @@ def squared_distances(points: Floats, means: Floats, whiteners: Floats) -> Float
 
 @kernel
 def log_densities(
-    distances: Floats, shapes: Ints, precisions: Floats, dofs: Floats, log_constants: Floats, dim: int
+    distances: Floats,
+    shapes: Ints,
+    precisions: Floats,
+    dofs: Floats,
+    log_constants: Floats,
+    dim: int,
 ) -> Floats:
     """Return log densities as (component, point). Infinite degrees of freedom mean a normal.
 
@@ -98,7 +106,9 @@ def discounted(masses: Floats, log_terms: Floats, peaks: Floats, powers: Floats)
     for k in range(len(masses)):
         peak, power = peaks[k], powers[k]
         for n in range(masses.shape[1]):
-            pulls[k, n] = masses[k, n] * vector_math.exp(max(log_terms[k, n] - peak, -1e300) * power)
+            pulls[k, n] = masses[k, n] * vector_math.exp(
+                max(log_terms[k, n] - peak, -1e300) * power
+            )
     return pulls
 
 

@@ -101,7 +101,14 @@ for _name, _instruction in {
     "rshift": "ashr",
 }.items():
     _define_operator(getattr(operator, _name), _arithmetic(_instruction))
-for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items():
+for _name, _symbol in {
+    "lt": "<",
+    "le": "<=",
+    "gt": ">",
+    "ge": ">=",
+    "eq": "==",
+    "ne": "!=",
+}.items():
     _define_operator(getattr(operator, _name), _comparison(_symbol), types.boolean)
 
 
@@ -136,7 +143,9 @@ def store(typing_context: Any, array: Any, start: Any, values: Any) -> Any:
 def spread(typing_context: Any, value: Any) -> Any:
     """Copy a float to every lane."""
     result = Lanes(types.float64)
-    return result(value), lambda context, builder, _, args: convert(context, builder, *args, value, result)
+    return result(value), lambda context, builder, _, args: convert(
+        context, builder, *args, value, result
+    )
 
 
 @intrinsic

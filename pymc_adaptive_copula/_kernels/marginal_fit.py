@@ -60,7 +60,6 @@ def fit_binned_mixture(
         centres[k, 0] = means[index] + 1e-3 * k
     shares = harmonic_memberships(means.reshape(bins, 1), masses, centres)
 
-
     # Log weights, then means, then log standard deviations.
     theta = np.empty(3 * components)
     for k in range(components):
@@ -70,7 +69,9 @@ def fit_binned_mixture(
             weight += mass
             first += mass * means[n]
             second += mass * (means[n] ** 2 + variances[n])
-        variance = (max(second - first**2 / weight, 0.0) * size + _PRIOR_VARIANCE) / (weight * size + 1)
+        variance = (max(second - first**2 / weight, 0.0) * size + _PRIOR_VARIANCE) / (
+            weight * size + 1
+        )
         theta[k], theta[components + k] = math.log(weight), first / weight
         theta[2 * components + k] = 0.5 * math.log(variance)
 

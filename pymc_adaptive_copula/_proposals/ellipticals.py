@@ -88,7 +88,9 @@ class Ellipticals:
         half_dim = self.means.shape[1] / 2
         normal = np.isinf(self.dofs)
         half = np.where(normal, 1.0, self.dofs / 2)
-        t_excess = special.gammaln(half + half_dim) - special.gammaln(half) - half_dim * np.log(half)
+        t_excess = (
+            special.gammaln(half + half_dim) - special.gammaln(half) - half_dim * np.log(half)
+        )
         log_volumes = np.log(np.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1)
         return np.where(normal, 0.0, t_excess) - log_volumes - half_dim * np.log(2 * np.pi)
 
@@ -96,7 +98,9 @@ class Ellipticals:
         """Return each component's log density, as (component, point)."""
         means, whiteners, shapes, precisions = self._geometry
         distances = squared_distances(points, means, whiteners)
-        return log_densities(distances, shapes, precisions, self.dofs, self._log_constants, points.shape[1])
+        return log_densities(
+            distances, shapes, precisions, self.dofs, self._log_constants, points.shape[1]
+        )
 
     @property
     def tail_powers(self) -> tuple[Floats, Floats]:

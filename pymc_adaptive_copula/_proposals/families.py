@@ -30,7 +30,9 @@ class CopulaFamily:
         heavy = Ellipticals.t_with_moments(mean, factor, DEFENSIVE_DOF)
         return cls(Copula.normal(mean, factor), heavy)
 
-    def refitted(self, sample: WeightedSample, accepted: float, cautious: bool = False) -> "CopulaFamily":
+    def refitted(
+        self, sample: WeightedSample, accepted: float, cautious: bool = False
+    ) -> "CopulaFamily":
         """Refit the adaptive terms. If `cautious`, a copula has to beat a plain normal by AIC."""
         heavy = Ellipticals.t_with_moments(*sample.moments, DEFENSIVE_DOF)
         marginals = Marginals.fit(sample)
@@ -65,7 +67,9 @@ class NormalMixtureFamily:
         """Start from a normal approximation."""
         return cls(Mixture.normal(mean, factor))
 
-    def refitted(self, sample: WeightedSample, accepted: float, cautious: bool = False) -> "NormalMixtureFamily":
+    def refitted(
+        self, sample: WeightedSample, accepted: float, cautious: bool = False
+    ) -> "NormalMixtureFamily":
         """Refit the adaptive term, with more components as accepted draws per dimension grow."""
         count = 1 + sum(accepted / sample.dim >= step for step in (40, 100, 200))
         return replace(self, adaptive=fit_normal_mixture(sample, count))

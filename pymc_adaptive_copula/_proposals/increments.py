@@ -35,7 +35,9 @@ class LocalIncrements:
         lengths = np.exp(rng.uniform(-1.5, 0.5, (count, 1)))
         normals = rng.standard_normal((count, dim))
         for index, factor in enumerate(self.shapes.factors):
-            whole, ridge, axis = (np.flatnonzero((chosen == index) & (kinds == k)) for k in range(3))
+            whole, ridge, axis = (
+                np.flatnonzero((chosen == index) & (kinds == k)) for k in range(3)
+            )
             increments[whole] = 2.38 / np.sqrt(dim) * normals[whole] @ factor.T
             increments[ridge] = 8.0 * normals[ridge, :1] * ridge_directions(factor)[axes[ridge]]
             sds = np.linalg.norm(factor, axis=1)
@@ -66,7 +68,9 @@ class WalkScales:
                 weights = [0.05, 0.9, 0.05]
         factors = np.array([np.sqrt(kappa) * factor for factor, kappa, _ in terms])
         dofs = np.array([dof for *_, dof in terms])
-        return Blend(None, Ellipticals(np.zeros((len(terms), dim)), factors, dofs), np.array(weights))
+        return Blend(
+            None, Ellipticals(np.zeros((len(terms), dim)), factors, dofs), np.array(weights)
+        )
 
 
 Increments = LocalIncrements | Blend

@@ -92,7 +92,9 @@ class AdaptiveStep(ChainSetup, BlockedStep):
             logp = float(density(point[None])[0])
         if not np.isfinite(logp):
             raise self._target.bad_start(layout, row)
-        return self._recipe.new_chain(self._own_layout(layout), State(point, logp), density.conditional)
+        return self._recipe.new_chain(
+            self._own_layout(layout), State(point, logp), density.conditional
+        )
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Return the next draw and its sample stats. PyMC calls this once per iteration."""
@@ -176,8 +178,12 @@ class AdaptiveStep(ChainSetup, BlockedStep):
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[float]]]:
         columns = [
-            TextColumn("{task.fields[acceptance]:0.2f}", table_column=Column("Accept rate", ratio=1)),
-            TextColumn("{task.fields[evaluations]:.0f}", table_column=Column("Evaluations", ratio=1)),
+            TextColumn(
+                "{task.fields[acceptance]:0.2f}", table_column=Column("Accept rate", ratio=1)
+            ),
+            TextColumn(
+                "{task.fields[evaluations]:.0f}", table_column=Column("Evaluations", ratio=1)
+            ),
         ]
         return columns, {"acceptance": [0.0] * n_chains, "evaluations": [0.0] * n_chains}
 
@@ -191,7 +197,9 @@ class AdaptiveStep(ChainSetup, BlockedStep):
 
 def _continuous_value_vars(variables: Any, model: Any) -> list[Any]:
     """Return the chosen value variables in the model's order, and refuse discrete ones."""
-    chosen = model.value_vars if variables is None else get_value_vars_from_user_vars(variables, model)
+    chosen = (
+        model.value_vars if variables is None else get_value_vars_from_user_vars(variables, model)
+    )
     discrete = [model.values_to_rvs[v].name for v in chosen if not v.dtype.startswith("float")]
     if discrete:
         raise ValueError(

@@ -61,19 +61,27 @@ def _recipe(
 ) -> Recipe:
     if not isinstance(policy, PaperPolicy):
         check_choice("policy", policy, ("default", "paper"))
-    schedule = policy if isinstance(policy, PaperPolicy) else PaperPolicy() if policy == "paper" else None
+    schedule = (
+        policy if isinstance(policy, PaperPolicy) else PaperPolicy() if policy == "paper" else None
+    )
     if max_evaluations is not None:
         options = replace(options, budget=check_count("max_evaluations", max_evaluations, 100))
     if options.fixed_component and schedule is None:
         raise ValueError('`fixed_component` belongs to the second stage of policy="paper".')
     if proposal is not None:
         if not isinstance(proposal, Proposal):
-            raise TypeError(f"`proposal` must be a Proposal, not {proposal!r}. Proposal.load reads a file.")
+            raise TypeError(
+                f"`proposal` must be a Proposal, not {proposal!r}. Proposal.load reads a file."
+            )
         if schedule is not None or initial_mean is not None or initial_cov is not None:
-            raise ValueError("`proposal` needs the default policy, and no `initial_mean` or `initial_cov`.")
+            raise ValueError(
+                "`proposal` needs the default policy, and no `initial_mean` or `initial_cov`."
+            )
         if options.antithetic and proposal._blend.copula is None:
             raise ValueError("`antithetic=True` needs a `proposal` that TCopulaIMH fitted.")
-    return Recipe(options, schedule, check_count("thin", thin, 1), initial_mean, initial_cov, proposal)
+    return Recipe(
+        options, schedule, check_count("thin", thin, 1), initial_mean, initial_cov, proposal
+    )
 
 
 @_with_shared_parameters
@@ -116,8 +124,12 @@ class TCopulaIMH(AdaptiveStep):
         compile_kwargs: dict[str, Any] | None = None,
         blocked: bool = True,
     ) -> None:
-        options = Options(CopulaFamily, antithetic=bool(antithetic), fixed_component=bool(fixed_component))
-        recipe = _recipe(options, policy, max_evaluations, thin, initial_mean, initial_cov, proposal)
+        options = Options(
+            CopulaFamily, antithetic=bool(antithetic), fixed_component=bool(fixed_component)
+        )
+        recipe = _recipe(
+            options, policy, max_evaluations, thin, initial_mean, initial_cov, proposal
+        )
         self._configure(recipe, vars, model, rng, initial_point, compile_kwargs)
 
 
@@ -150,7 +162,9 @@ class MixtureIMH(AdaptiveStep):
         blocked: bool = True,
     ) -> None:
         options = Options(NormalMixtureFamily)
-        recipe = _recipe(options, policy, max_evaluations, thin, initial_mean, initial_cov, proposal)
+        recipe = _recipe(
+            options, policy, max_evaluations, thin, initial_mean, initial_cov, proposal
+        )
         self._configure(recipe, vars, model, rng, initial_point, compile_kwargs)
 
 

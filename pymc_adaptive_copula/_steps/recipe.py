@@ -42,16 +42,24 @@ class Recipe:
         if self.initial_mean is not None:
             mean = as_floats(np.array(self.initial_mean, float, ndmin=1))
             if mean.shape != (dim,) or not np.isfinite(mean).all():
-                raise ValueError(f"`initial_mean` must be finite, with {order}; got shape {mean.shape}.")
+                raise ValueError(
+                    f"`initial_mean` must be finite, with {order}; got shape {mean.shape}."
+                )
         if self.initial_cov is not None:
             covariance = np.array(self.initial_cov, float, ndmin=2)
             if covariance.shape != (dim, dim):
-                raise ValueError(f"`initial_cov` must be a square matrix for {order}; got shape {covariance.shape}.")
+                raise ValueError(
+                    f"`initial_cov` must be a square matrix for {order}; got shape {covariance.shape}."
+                )
             factor = _factor_of(covariance)
         if self.proposal is not None:
             if self.proposal._layout != layout:
-                shapes = [dict(zip(each.names, each.shapes)) for each in (self.proposal._layout, layout)]
-                raise ValueError("`proposal` is for the variables {}, but this step samples {}.".format(*shapes))
+                shapes = [
+                    dict(zip(each.names, each.shapes)) for each in (self.proposal._layout, layout)
+                ]
+                raise ValueError(
+                    "`proposal` is for the variables {}, but this step samples {}.".format(*shapes)
+                )
             warm_start = self.proposal._blend
         return replace(self.options, mean=mean, factor=factor, warm_start=warm_start)
 
@@ -67,11 +75,15 @@ class Recipe:
             policy = ScheduledRefits(options, schedule)
         else:
             policy = ConditionalPolicy(options) if conditional else DefaultPolicy(options)
-        return Chain(policy, state, self.thin, conditional, (schedule or PaperPolicy()).refresh_every)
+        return Chain(
+            policy, state, self.thin, conditional, (schedule or PaperPolicy()).refresh_every
+        )
 
     def stat_types(self, conditional: bool, estimated: bool, unnormalised: bool) -> dict[str, Any]:
         """Name the numeric sample stats. Those shared with PyMC's Metropolis have its types."""
-        types: dict[str, Any] = dict.fromkeys(("accepted", "accept", "accept_rate", "model_logp"), np.float64)
+        types: dict[str, Any] = dict.fromkeys(
+            ("accepted", "accept", "accept_rate", "model_logp"), np.float64
+        )
         types |= {"evaluations": np.int64, "nan_logp": np.int64}
         if self.options.walk is None:
             types["proposal_id"] = np.int64

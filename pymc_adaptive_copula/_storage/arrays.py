@@ -31,7 +31,9 @@ Stored = Mapping[str, Array]
 
 def pack_fields(prefix: str, value: Any) -> Arrays:
     """Store a dataclass whose fields are all numeric."""
-    return {f"{prefix}.{field.name}": np.asarray(getattr(value, field.name)) for field in fields(value)}
+    return {
+        f"{prefix}.{field.name}": np.asarray(getattr(value, field.name)) for field in fields(value)
+    }
 
 
 def unpack_fields(prefix: str, kind: Any, arrays: Stored) -> Any:
@@ -42,7 +44,9 @@ def unpack_fields(prefix: str, kind: Any, arrays: Stored) -> Any:
 
 def pack_blend(prefix: str, blend: Blend) -> Arrays:
     """Store a proposal density."""
-    arrays = {f"{prefix}.weights": blend.weights} | pack_fields(f"{prefix}.components", blend.components)
+    arrays = {f"{prefix}.weights": blend.weights} | pack_fields(
+        f"{prefix}.components", blend.components
+    )
     if blend.copula is not None:
         arrays |= pack_fields(f"{prefix}.marginals", blend.copula.marginals)
         arrays |= pack_fields(f"{prefix}.scores", blend.copula.scores)
@@ -99,8 +103,12 @@ def pack_chain(chain: Chain) -> Arrays:
     sweep = chain.sweep
     assert sweep is not None
     arrays = pack_position(chain) | pack_history(chain.history)
-    arrays["counts"] = np.array([chain.thin, sweep.jumps, sweep.walks, isinstance(sweep.jump, Antithetic)])
-    arrays["streams"] = np.array([[move.stream.key, move.stream.block_size] for move in _moves(sweep)])
+    arrays["counts"] = np.array(
+        [chain.thin, sweep.jumps, sweep.walks, isinstance(sweep.jump, Antithetic)]
+    )
+    arrays["streams"] = np.array(
+        [[move.stream.key, move.stream.block_size] for move in _moves(sweep)]
+    )
     arrays["findings"] = np.array(chain.findings, str)
     if sweep.jump is not None:
         arrays |= pack_blend("proposal", sweep.jump.proposal)
@@ -109,7 +117,9 @@ def pack_chain(chain: Chain) -> Arrays:
         if isinstance(increments, Blend):
             arrays |= pack_blend("increments", increments)
         else:
-            arrays |= pack_fields("local", increments.shapes) | {"local.weights": increments.weights}
+            arrays |= pack_fields("local", increments.shapes) | {
+                "local.weights": increments.weights
+            }
     if chain.importance is not None:
         arrays |= pack_fields("importance", chain.importance)
     return arrays

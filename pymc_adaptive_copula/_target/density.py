@@ -28,7 +28,9 @@ class ModelDensity:
         The flat point that supplies the other coordinates.
     """
 
-    def __init__(self, snapshot: Snapshot, columns: Ints, evaluate: Evaluate = evaluate_here) -> None:
+    def __init__(
+        self, snapshot: Snapshot, columns: Ints, evaluate: Evaluate = evaluate_here
+    ) -> None:
         self.snapshot, self.columns, self._evaluate = snapshot, columns, evaluate
         self.context = np.zeros(snapshot.layout.size)
         self.conditional = len(columns) < snapshot.layout.size

@@ -43,7 +43,9 @@ class Graph:
         for variable, span, shape in zip(
             self.parameters, self.layout.slices.values(), self.layout.shapes
         ):
-            part = flat[span].reshape(shape) if len(shape) > 1 else flat[span if shape else span.start]
+            part = (
+                flat[span].reshape(shape) if len(shape) > 1 else flat[span if shape else span.start]
+            )
             part = pt.specify_shape(part, shape) if shape else part
             parts[variable] = variable.type.filter_variable(part.astype(variable.dtype))
         vectors = [pt.cast(output, "float64").ravel() for output in self.outputs]
@@ -68,7 +70,9 @@ def detach(
     for variable in parameters:
         inputs.append(pt.tensor(variable.name, dtype=variable.dtype, shape=variable.type.shape))
         replacements[variable] = _like(variable, inputs[-1])
-    checks = "local_check_parameter_to_ninf_switch" if check_bounds else "local_remove_check_parameter"
+    checks = (
+        "local_check_parameter_to_ninf_switch" if check_bounds else "local_remove_check_parameter"
+    )
     # The second pass simplifies what the parameter checks became in the first.
     outputs = clone_replace([getattr(output, "values", output) for output in outputs], replacements)
     outputs = rewrite_graph(outputs, include=("lower_xtensor", "canonicalize", checks))

@@ -32,7 +32,9 @@ def has_unnormalised_prior(model: Any) -> bool:
         return any(isinstance(part, Ordered) for part in parts)
 
     return any(
-        _is_flat(rv) or type(rv.owner.op).__name__ == "ICARRV" or is_ordered(model.rvs_to_transforms[rv])
+        _is_flat(rv)
+        or type(rv.owner.op).__name__ == "ICARRV"
+        or is_ordered(model.rvs_to_transforms[rv])
         for rv in model.free_RVs
     )
 

@@ -149,5 +149,7 @@ def _probe_rows(graph: Graph) -> Floats:
 
 def _unchanged(new: Any, old: Any) -> bool:
     if isinstance(new, np.ndarray):
-        return np.array_equal(new, old) or (new.shape == old.shape and new.tobytes() == old.tobytes())
+        return np.array_equal(new, old) or (
+            new.shape == old.shape and new.tobytes() == old.tobytes()
+        )
     return new.shape == old.shape and not (new != old).sum()

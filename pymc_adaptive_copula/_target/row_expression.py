@@ -42,11 +42,30 @@ _FORMULAS = {
     "Pow": "power({0}, {1})",
     **{
         name: f"select({{0}} {symbol} {{1}}, 1.0, 0.0)"
-        for name, symbol in {"LT": "<", "LE": "<=", "GT": ">", "GE": ">=", "EQ": "==", "NEQ": "!="}.items()
+        for name, symbol in {
+            "LT": "<",
+            "LE": "<=",
+            "GT": ">",
+            "GE": ">=",
+            "EQ": "==",
+            "NEQ": "!=",
+        }.items()
     },
     **{
         name: f"{name.lower()}({{0}})"
-        for name in ("Exp", "Expm1", "Log", "Log1p", "Softplus", "Sigmoid", "Log1mexp", "Tanh", "Erf", "Erfc", "Erfcx")
+        for name in (
+            "Exp",
+            "Expm1",
+            "Log",
+            "Log1p",
+            "Softplus",
+            "Sigmoid",
+            "Log1mexp",
+            "Tanh",
+            "Erf",
+            "Erfc",
+            "Erfcx",
+        )
     },
 }
 _LOGIC = {"AND": "{0} * {1}", "OR": "select({0} != 0.0, 1.0, {1})", "Invert": "1.0 - {0}"}
@@ -119,7 +138,9 @@ class RowExpression:
                 return self._operand(self.products, pair, "load(product{}, place)")
             if (pair := self._as_gather(variable)) is not None:
                 return self._operand(self.gathers, pair, "load(gather{}, row)")
-        return self._elementwise(variable) or self._operand(self.vectors, variable, "load(vector{}, row)")
+        return self._elementwise(variable) or self._operand(
+            self.vectors, variable, "load(vector{}, row)"
+        )
 
     @staticmethod
     def _operand(operands: list[Any], operand: Any, pattern: str) -> str:

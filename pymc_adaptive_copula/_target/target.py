@@ -20,7 +20,9 @@ from .layout import Layout
 from .prior_range import prior_range
 from .program import LogDensityProgram, Program
 
-_CACHES: weakref.WeakKeyDictionary[Any, tuple[list[Any], dict[Any, Any]]] = weakref.WeakKeyDictionary()
+_CACHES: weakref.WeakKeyDictionary[Any, tuple[list[Any], dict[Any, Any]]] = (
+    weakref.WeakKeyDictionary()
+)
 
 
 def _cache_of(model: Any) -> dict[Any, Any]:

@@ -103,7 +103,13 @@ def simulate_pap_smear(
         The simulated woman who chose.
     """
     rng = np.random.default_rng(random_seed)
-    estimates = {"knowgp": -0.3052, "sexgp": 0.6582, "testdue": -1.1794, "drrec": -0.4978, "papcost": 0.0091}
+    estimates = {
+        "knowgp": -0.3052,
+        "sexgp": 0.6582,
+        "testdue": -1.1794,
+        "drrec": -0.4978,
+        "papcost": 0.0091,
+    }
     scenarios = np.array(list(np.ndindex((2,) * 5))) * [1, 1, 1, 1, 20]
     X = pd.DataFrame(np.tile(scenarios, (79, 1)), columns=list(estimates))
     women = np.repeat(np.arange(79), len(scenarios))
