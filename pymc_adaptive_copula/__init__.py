@@ -4,3 +4,4 @@ from . import datasets
 from ._adaptation.paper import PaperPolicy
 from ._fitted import Proposal, fitted_proposal
 from ._steps.methods import AdaptiveRWM, MixtureIMH, TCopulaIMH
+from ._driver.api import sample

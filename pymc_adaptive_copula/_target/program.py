@@ -49,6 +49,18 @@ class Program:
             self._evaluator, self.data = self._build(data), data
         return self._evaluator
 
+    def shapes(self, row: Floats) -> tuple[tuple[int, ...], ...]:
+        """Return the shape of each output at one point, for the data of the latest evaluator."""
+        graph = self.graph
+        shapes = [output.type.shape for output in graph.outputs]
+        if any(None in shape for shape in shapes):
+            parts = zip(graph.layout.split(row).values(), graph.parameters)
+            function = python_function(graph.parameters + graph.data, graph.outputs)
+            with np.errstate(all="ignore"):
+                values = function(*(part.astype(v.dtype) for part, v in parts), *self.data)
+            shapes = list(map(np.shape, values))
+        return tuple(tuple(map(int, shape)) for shape in shapes)
+
     def _build(self, data: list[Any]) -> Evaluator:
         if self._use_numba:
             try:

@@ -1,0 +1,1 @@
+"""`sample`: the step methods' chains, run block by block."""

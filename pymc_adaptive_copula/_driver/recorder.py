@@ -1,0 +1,120 @@
+"""Collects blocks of draws, and turns them into what `pymc.sample` returns."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.backends.base import MultiTrace
+from pymc.backends.ndarray import NDArray
+from pymc.util import is_transformed_name
+
+from .._arrays import Array, Floats
+from .._target.evaluators import Evaluator
+from .._target.layout import Layout
+from .._target.target import Target
+
+
+class Recorder:
+    """Arrays of every chain's values and sample stats. Chains may write at the same time.
+
+    Attributes
+    ----------
+    evaluator : Evaluator or None
+        Computes the constrained values and Deterministics, if there are any.
+    lengths : list of int
+        How many draws each chain has recorded.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        start: Floats,
+        layout: Layout,
+        var_names: Sequence[str] | None,
+        include_transformed: bool,
+    ) -> None:
+        self._model, self._layout = target.model, layout
+        self._variables = _chosen(self._model, var_names, include_transformed)
+        derived = [v for v in self._variables if v.name not in layout.names]
+        self.evaluator: Evaluator | None = None
+        self._derived = Layout((), ())
+        if derived:
+            program = target.outputs(derived, layout)
+            self.evaluator = program.evaluator()
+            self._derived = Layout(tuple(v.name for v in derived), program.shapes(start))
+        self._shapes = dict(zip(layout.names + self._derived.names, layout.shapes + self._derived.shapes))
+        self._values: dict[str, Array] = {}
+        self._stats: dict[str, Array] = {}
+        self.lengths: list[int] = []
+
+    @property
+    def width(self) -> int:
+        """The number of values in one draw."""
+        return sum(map(math.prod, self._shapes.values()))
+
+    def reserve(self, chains: int, draws: int, stat_types: dict[str, Any]) -> None:
+        """Make room for the run."""
+        self.lengths = [0] * chains
+        self._stats = {name: np.empty((chains, draws), kind) for name, kind in stat_types.items()}
+        self._values = {
+            v.name: np.empty((chains, draws, *self._shapes[v.name]), v.dtype)
+            for v in self._variables
+        }
+
+    def record(
+        self,
+        chain: int,
+        points: Floats,
+        stats: dict[str, Array | float],
+        evaluate: Callable[[Evaluator, Floats], Floats],
+    ) -> None:
+        """Append draws to a chain."""
+        values = self._layout.split(points)
+        if self.evaluator is not None and self.evaluator.holds_gil:
+            moved = np.r_[True, (points[1:] != points[:-1]).any(axis=1)]
+            values |= self._derived.split(evaluate(self.evaluator, points[moved])[moved.cumsum() - 1])
+        elif self.evaluator is not None:
+            values |= self._derived.split(self.evaluator(points))
+        span = slice(self.lengths[chain], self.lengths[chain] + len(points))
+        for name, array in self._values.items():
+            array[chain, span] = values[name]
+        for name, array in self._stats.items():
+            array[chain, span] = stats[name]
+        self.lengths[chain] = span.stop
+
+    def results(self, tune: int, seconds: float, idata_kwargs: dict[str, Any]) -> Any:
+        """Convert the draws, and let go of them. Unequal chains are cut to keep the most draws."""
+        length = max(self.lengths, key=lambda n: (n * sum(m >= n for m in self.lengths), -n))
+        chains = [chain for chain, made in enumerate(self.lengths) if made >= length]
+        trace = MultiTrace([self._trace(chain, length) for chain in chains])
+        trace.report._n_tune, trace.report._n_draws = tune, length
+        trace.report._t_sampling = seconds
+        self._values, self._stats = {}, {}
+        return pm.to_inference_data(trace, **({"model": self._model} | idata_kwargs))
+
+    def _trace(self, chain: int, length: int) -> NDArray:
+        trace = NDArray(
+            model=self._model,
+            vars=self._variables,
+            fn=NotImplemented,
+            var_shapes={name: array.shape[2:] for name, array in self._values.items()},
+            var_dtypes={name: array.dtype for name, array in self._values.items()},
+        )
+        trace.chain, trace.draw_idx = chain, length
+        trace.samples = {name: array[chain, :length] for name, array in self._values.items()}
+        trace._stats = [{name: array[chain, :length] for name, array in self._stats.items()}]
+        trace.sampler_vars = [{name: array.dtype for name, array in self._stats.items()}]
+        return trace
+
+
+def _chosen(model: Any, names: Sequence[str] | None, include_transformed: bool) -> list[Any]:
+    variables = model.unobserved_value_vars
+    if names is not None:
+        names = [names] if isinstance(names, str) else list(names)
+        known = [variable.name for variable in variables]
+        if not names or set(names) - set(known):
+            raise ValueError(f"`var_names` must be among {known}, not {names}.")
+        variables = [variable for variable in variables if variable.name in names]
+    return [v for v in variables if include_transformed or not is_transformed_name(v.name)]

@@ -1,0 +1,69 @@
+"""Gives chains turns, so that they advance together and an interrupted run keeps all of them."""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+
+from .progress import showing_progress
+from .runner import Job, Runner
+
+# Fewer sequential evaluations than this take less time than starting processes may.
+_FEWEST_FOR_PROCESSES = 50_000
+
+
+def run_chains(job: Job, runners: Sequence[Runner], progressbar: bool) -> None:
+    """Run every chain to its end. One that has not started shares the first one's tuning."""
+    workforce, leader = job.workforce, runners[0]
+    sharing = any(runner.chain is None for runner in runners)
+
+    def preparing(runner: Runner) -> bool:
+        if runner.chain is None or runner.frozen:
+            return False
+        return sharing or runner.chain.sweep is None
+
+    with showing_progress(runners, progressbar, transient=True):
+        _take_turns(job, runners, preparing, workforce.threads_for(len(runners)))
+    for runner in runners:
+        if runner.chain is None:
+            assert leader.chain is not None
+            runner.freeze(leader.chain.fork(runner.rng))
+
+    threads = workforce.threads_for(len(runners))
+    sequential = sum(r.walks * (job.tune - r.tuned + job.draws - r.kept) for r in runners)
+    if sequential and threads > 1 and not workforce.external and not workforce.has_processes:
+        # Threads that make single evaluations would only fight for the GIL.
+        worthwhile = sequential >= _FEWEST_FOR_PROCESSES and workforce.start_processes()
+        threads = threads if worthwhile else 1
+    with showing_progress(runners, progressbar, transient=False):
+        _take_turns(job, runners, lambda runner: runner.kept < job.draws, threads)
+
+
+def _take_turns(
+    job: Job, runners: Sequence[Runner], unfinished: Callable[[Runner], bool], threads: int
+) -> None:
+    waiting, stop = deque(filter(unfinished, runners)), job.workforce.stop
+
+    def work() -> None:
+        while not stop.is_set():
+            try:
+                runner = waiting.popleft()
+            except IndexError:
+                return
+            runner.advance()
+            if unfinished(runner):
+                waiting.append(runner)
+
+    if min(threads, len(waiting)) <= 1:
+        work()
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            pending = {pool.submit(work) for _ in range(threads)}
+            while pending:
+                # Without a timeout, Ctrl-C would not get through on every platform.
+                done, pending = wait(pending, 0.1, FIRST_EXCEPTION)
+                for future in done:
+                    future.result()
+        except BaseException:
+            stop.set()
+            raise

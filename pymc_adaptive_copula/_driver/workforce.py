@@ -1,0 +1,140 @@
+"""Decides where a run's work happens: inline, on threads, in processes, or on a user's executor."""
+
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import Floats
+from .._chain import Block, Chain
+from .._target.density import ModelDensity
+from .._target.evaluators import Evaluator
+from .._target.target import Snapshot
+from .remote import Remote, Stopped
+
+# Fewer compiled evaluations than this are not worth handing to another thread.
+_FEWEST_TO_SHARE = 128
+
+
+@dataclass(frozen=True, eq=False)
+class Cargo:
+    """All that a worker needs of a model. `outputs` gives the values to record."""
+
+    snapshot: Snapshot
+    outputs: Evaluator | None
+
+    @property
+    def evaluators(self) -> list[Evaluator | None]:
+        """The evaluators, which tasks name by their position here."""
+        return [self.snapshot.logp, self.snapshot.estimator, self.outputs]
+
+
+def _evaluate(cargo: Cargo, position: int, rows: Floats) -> Floats:
+    evaluator = cargo.evaluators[position]
+    assert evaluator is not None
+    return evaluator(np.array(rows))
+
+
+def _advance(
+    cargo: Cargo, chain: Chain, rng: np.random.Generator, count: int
+) -> tuple[Chain, np.random.Generator, list[Block]]:
+    density = ModelDensity(cargo.snapshot, np.arange(cargo.snapshot.layout.size))
+    blocks = []
+    while count:
+        blocks.append(chain.advance(density, rng, count))
+        count -= len(blocks[-1].draws)
+    return chain, rng, blocks
+
+
+def _follow_parent() -> None:
+    """Leave Ctrl-C to the parent, and end when it does, even if it is killed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+
+    def watch() -> None:
+        parent.join()
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+class Workforce(ExitStack):
+    """The workers of one run. None of its choices changes a draw.
+
+    Compiled evaluations release the GIL, so chains are threads. Black boxes and random walks run
+    Python code, so they need processes.
+
+    Attributes
+    ----------
+    stop : Event
+        Set to make every chain give up soon.
+    width : int
+        How many evaluations of one chain can run at once.
+    """
+
+    def __init__(self, cargo: Cargo, executor: Executor | None, cores: int, chains: int) -> None:
+        super().__init__()
+        self.stop = threading.Event()
+        self.external = executor is not None
+        self.has_processes = False
+        self._cargo, self._cores = cargo, cores
+        self._remote: Remote | None = None
+        self._sharing_evaluations = self.external
+        if executor is not None:
+            self._engage(executor)
+        elif cargo.snapshot.logp.holds_gil:
+            self._sharing_evaluations = self.start_processes()
+        elif cores > chains:
+            self._engage(self.enter_context(ThreadPoolExecutor(cores)))
+        self.width = self._remote.workers if self._remote and self._sharing_evaluations else 1
+        self._threads = self._remote if not self._sharing_evaluations else None
+
+    def _engage(self, executor: Executor) -> None:
+        self._remote = Remote(executor, self._cargo, self.stop)
+        self.callback(self._remote.close)
+
+    def start_processes(self) -> bool:
+        """Start a pool if there are cores for one. Call it while no chain runs: it may fork."""
+        wanted = self._cores > 1 and not self.external
+        if wanted and not self.has_processes and not multiprocessing.current_process().daemon:
+            pool = ProcessPoolExecutor(self._cores, initializer=_follow_parent)
+            self.callback(lambda: pool.shutdown(wait=not self.stop.is_set(), cancel_futures=True))
+            self._engage(pool)
+            pool.submit(int).result()
+            self.has_processes = True
+        return self.has_processes
+
+    def threads_for(self, chains: int) -> int:
+        """Return how many chains should be under way at once."""
+        if self._sharing_evaluations:
+            return chains
+        return 1 if self._cargo.snapshot.logp.holds_gil else min(chains, self._cores)
+
+    def evaluate(self, evaluator: Evaluator, rows: Floats, most: int) -> Iterator[Floats]:
+        """Yield the values of consecutive pieces of `rows`, each of `most` rows or fewer."""
+        if self.stop.is_set():
+            raise Stopped
+        remote, pieces = None, -(-len(rows) // most)
+        if self._sharing_evaluations:
+            remote, pieces = self._remote, max(pieces, min(len(rows), 4 * self.width))
+        elif self._threads and len(rows) >= _FEWEST_TO_SHARE and not evaluator.holds_gil:
+            remote, pieces = self._threads, max(pieces, self._threads.workers)
+        parts = np.array_split(rows, pieces) if pieces > 1 else [rows]
+        if remote is None:
+            return map(evaluator, parts)
+        position = self._cargo.evaluators.index(evaluator)
+        return remote.map(_evaluate, ((position, part) for part in parts))
+
+    def advance(
+        self, chain: Chain, rng: np.random.Generator, count: int
+    ) -> tuple[Chain, np.random.Generator, list[Block]]:
+        """Make `count` draws in a worker process, and return what became of the arguments."""
+        assert self._remote is not None
+        return next(self._remote.map(_advance, [(chain, rng, count)]))
