@@ -1,7 +1,29 @@
-"""Adaptive Metropolis-Hastings step methods for PyMC, after Silva, Kohn, Giordani and Mun (2008)."""
+"""Adaptive Metropolis-Hastings step methods for PyMC, after Silva, Kohn, Giordani and Mun."""
 
-from . import datasets
+from . import datasets, models, plots, priors
 from ._adaptation.paper import PaperPolicy
+from ._driver.api import sample
+from ._efficiency import efficiency_table, inefficiency
+from ._evidence import Evidence, log_evidence
 from ._fitted import Proposal, fitted_proposal
 from ._steps.methods import AdaptiveRWM, MixtureIMH, TCopulaIMH
-from ._driver.api import sample
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AdaptiveRWM",
+    "Evidence",
+    "MixtureIMH",
+    "PaperPolicy",
+    "Proposal",
+    "TCopulaIMH",
+    "datasets",
+    "efficiency_table",
+    "fitted_proposal",
+    "inefficiency",
+    "log_evidence",
+    "models",
+    "plots",
+    "priors",
+    "sample",
+]

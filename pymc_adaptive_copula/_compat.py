@@ -25,6 +25,14 @@ def group(results: Any, name: str) -> xr.Dataset | None:
     return found if isinstance(found, xr.Dataset) else None
 
 
+def sample_stat(results: Any, name: str) -> xr.DataArray | None:
+    """Return one sample stat, or None. A ZarrTrace puts the sampler's number before its name."""
+    for known, values in (group(results, "sample_stats") or xr.Dataset()).items():
+        if known in (name, f"sampler_0__{name}"):
+            return values
+    return None
+
+
 def pareto_k(log_weights: Floats) -> float:
     """Return ArviZ's estimate of the tail shape of some importance weights."""
     log_weights = log_weights[np.isfinite(log_weights)]

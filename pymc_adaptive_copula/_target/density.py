@@ -36,6 +36,7 @@ class ModelDensity:
         self.conditional = len(columns) < snapshot.layout.size
         self.prior_centre = snapshot.prior_centre[columns]
         self.prior_spread = snapshot.prior_spread[columns]
+        self._angles = np.flatnonzero(snapshot.is_angle[columns])
         # Other steps use the deterministic likelihood, and all must share one target.
         self.groups = 0 if self.conditional else snapshot.groups
 
@@ -47,7 +48,11 @@ class ModelDensity:
         if self.conditional:
             rows = np.repeat(self.context[None], len(points), axis=0)
             rows[:, self.columns] = points
-        return self._evaluate(self.snapshot.logp, rows)[:, 0]
+        values = self._evaluate(self.snapshot.logp, rows)[:, 0]
+        if len(self._angles):
+            # One turn of the circle is a proper target.
+            return np.where((np.abs(points[:, self._angles]) > np.pi).any(axis=1), -np.inf, values)
+        return values
 
     def estimate(self, points: Floats, settings: Floats) -> Floats:
         """Return, per row, an estimated log density, the effects' means, and their mean squares."""

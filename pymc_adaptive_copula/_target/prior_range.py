@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 from pymc.distributions import Flat, HalfFlat
-from pymc.distributions.transforms import Ordered
+from pymc.distributions.transforms import CircularTransform, Ordered
 from pymc.initial_point import make_initial_point_fn
 from pytensor.graph.traversal import ancestors
 
-from .._arrays import Floats
+from .._arrays import Array, Floats
 from .graph import is_black_box, operations
 from .layout import Layout
 
@@ -37,6 +37,15 @@ def has_unnormalised_prior(model: Any) -> bool:
         or is_ordered(model.rvs_to_transforms[rv])
         for rv in model.free_RVs
     )
+
+
+def angles(model: Any, layout: Layout) -> Array:
+    """Mark the elements that have a circular transform."""
+    marks = np.zeros(layout.size, bool)
+    for rv in model.free_RVs:
+        if isinstance(model.rvs_to_transforms[rv], CircularTransform):
+            marks[layout.slices[model.rvs_to_values[rv].name]] = True
+    return marks
 
 
 def prior_range(model: Any, layout: Layout) -> tuple[Floats, Floats]:

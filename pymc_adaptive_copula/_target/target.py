@@ -17,7 +17,7 @@ from .._estimable import EstimableOp
 from .evaluators import Evaluator
 from .graph import Graph, detach
 from .layout import Layout
-from .prior_range import prior_range
+from .prior_range import angles, prior_range
 from .program import LogDensityProgram, Program
 
 _CACHES: weakref.WeakKeyDictionary[Any, tuple[list[Any], dict[Any, Any]]] = (
@@ -52,6 +52,8 @@ class Snapshot:
     estimator : Evaluator or None
         For a likelihood to be importance-sampled: maps a point and its settings to the
         estimated log density and the moments of the `groups` effects.
+    is_angle : ndarray
+        Marks the elements with a circular transform, along which the density repeats for ever.
     """
 
     layout: Layout
@@ -60,6 +62,7 @@ class Snapshot:
     groups: int
     prior_centre: Floats
     prior_spread: Floats
+    is_angle: Array
 
 
 class Target:
@@ -107,7 +110,8 @@ class Target:
         if snapshot is None or snapshot.logp is not logp:
             program, groups = self._estimator(layout)
             estimator = program.evaluator() if program else None
-            snapshot = Snapshot(layout, logp, estimator, groups, *prior_range(self.model, layout))
+            prior = *prior_range(self.model, layout), angles(self.model, layout)
+            snapshot = Snapshot(layout, logp, estimator, groups, *prior)
             self._cache["snapshot", layout] = snapshot
         return snapshot
 

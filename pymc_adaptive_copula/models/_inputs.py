@@ -1,0 +1,113 @@
+"""Checks the data given to a model builder, and turns them into arrays."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Floats, Ints
+
+
+def _refuse_missing(missing: Any, what: str) -> None:
+    if missing.any():
+        raise ValueError(
+            f"{what} has {missing.sum()} missing value(s), the first at position "
+            f"{missing.argmax()}. Drop or impute those rows."
+        )
+
+
+def _numbers(column: pd.Series, what: str) -> Floats:
+    _refuse_missing(column.isna().to_numpy(), what)
+    if column.dtype.kind not in "biuf":
+        for value in column:
+            if not isinstance(value, numbers.Real | np.bool_):
+                raise ValueError(
+                    f"{what} is not numeric: it holds text or other objects, such as {value!r}. "
+                    "Encode it as numbers, for instance with pandas.get_dummies."
+                )
+    values = column.to_numpy(np.float64, copy=True)
+    if np.isinf(values).any():
+        raise ValueError(f"{what} is infinite at position {np.isinf(values).argmax()}.")
+    return values
+
+
+def _as_frame(data: Any, name: str) -> pd.DataFrame:
+    if hasattr(data, "to_pandas"):
+        data = data.to_pandas()
+    if isinstance(data, pd.DataFrame | pd.Series | pd.Index | pd.Categorical | dict):
+        return pd.DataFrame(data)
+    # Lists become objects, or one text entry would turn every number into text.
+    array = data if isinstance(data, np.ndarray) else np.array(data, dtype=object)
+    if array.ndim not in (1, 2):
+        raise ValueError(f"`{name}` must have one or two dimensions, not shape {array.shape}.")
+    return pd.DataFrame(array).infer_objects()
+
+
+def _column_beside(X: Any, data: Any, name: str) -> pd.Series:
+    frame, covariates = _as_frame(data, name), _as_frame(X, "X")
+    if frame.shape[1] != 1:
+        raise ValueError(f"`{name}` must be a single column, not of shape {frame.shape}.")
+    if len(frame) != len(covariates):
+        raise ValueError(
+            f"The lengths differ: `X` has {len(covariates)} rows and `{name}` has {len(frame)}."
+        )
+    labelled = all(isinstance(each, pd.DataFrame | pd.Series) for each in (X, data))
+    own, other = frame.index, covariates.index
+    if labelled and not own.equals(other) and set(own) == set(other):
+        raise ValueError(
+            f"`X` and `{name}` have the same index in different orders. Align them, or pass "
+            "arrays to match rows by position."
+        )
+    return frame.iloc[:, 0]
+
+
+def design_matrix(X: Any) -> tuple[Floats, list[Any]]:
+    """Return the covariates, and a label for each."""
+    frame = _as_frame(X, "X")
+    if frame.empty:
+        raise ValueError(f"`X` is empty: its shape is {frame.shape}.")
+    labels = [str(label) if isinstance(label, tuple) else label for label in frame.columns]
+    if frame.columns.has_duplicates:
+        raise ValueError(f"`X` has two columns named {labels[frame.columns.duplicated().argmax()]!r}.")
+    columns = []
+    for label, (_, column) in zip(labels, frame.items()):
+        columns.append(values := _numbers(column, f"Column {label!r} of `X`"))
+        if values.min() == values.max():
+            raise ValueError(
+                f"Column {label!r} of `X` is constant. The model has its own intercept, so drop it."
+            )
+    if len({type(label) for label in labels}) > 1:
+        labels = list(map(str, labels))
+    return np.ascontiguousarray(np.column_stack(columns)), labels
+
+
+def response(X: Any, y: Any) -> Floats:
+    """Return a numeric response."""
+    return _numbers(_column_beside(X, y, "y"), "The response `y`")
+
+
+def binary_response(X: Any, y: Any) -> Ints:
+    """Return a response of zeros and ones."""
+    column = _column_beside(X, y, "y")
+    _refuse_missing(column.isna().to_numpy(), "The response `y`")
+    if others := [value for value in column.drop_duplicates().tolist() if value not in (0, 1)]:
+        raise ValueError(
+            f"The response `y` must be binary (0 and 1, or booleans), but it holds {others[:3]}."
+        )
+    return column.to_numpy(np.int64, copy=True)
+
+
+def group_codes(X: Any, groups: Any) -> tuple[Ints, list[Any]]:
+    """Return each row's group number, and the groups' labels, sorted where they can be."""
+    if isinstance(groups, list | pd.MultiIndex) and any(isinstance(g, tuple) for g in groups):
+        groups = list(map(str, groups))
+    column = _column_beside(X, groups, "groups")
+    _refuse_missing(column.isna().to_numpy(), "`groups`")
+    try:
+        codes, labels = pd.factorize(column, sort=True)
+    except TypeError:
+        codes, labels = pd.factorize(column)
+    if len(labels) < 2:
+        raise ValueError("`groups` holds one group, whose effect cannot be told from the intercept.")
+    return codes.astype(np.int64), [str(g) if isinstance(g, tuple) else g for g in labels]
