@@ -5,9 +5,7 @@ some of its variables. No truth comes from this package: they are closed forms, 
 independent importance sampling, or the stored figures in ``references.json``.
 """
 
-import json
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 import pymc as pm
@@ -15,18 +13,13 @@ import pytensor.tensor as pt
 from scipy import special, stats
 
 import ode_model
-from plain_models import logistic, logistic_truth
+from plain_models import logistic, stored_truth
 
 Truth = dict[str, tuple[np.ndarray | float, np.ndarray | float]]
 Case = tuple[pm.Model, Truth]
 
 SCHOOL_EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
 SCHOOL_ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
-
-
-def _stored(name: str) -> Truth:
-    figures = json.loads((Path(__file__).parent / "references.json").read_text())[name]
-    return {key: (np.array(value["mean"]), np.array(value["sd"])) for key, value in figures.items()}
 
 
 def _moments(weights: np.ndarray, means: np.ndarray, variances: np.ndarray | float = 0.0) -> tuple:
@@ -165,14 +158,14 @@ def five_hundred() -> Case:
 
 
 CASES: dict[str, Callable[[], Case]] = {
-    "hmda-mixture": lambda: (logistic("hmda", "mixture"), logistic_truth("hmda", "mixture")),
-    "mroz-mixture": lambda: (logistic("mroz", "mixture"), logistic_truth("mroz", "mixture")),
+    "hmda-mixture": lambda: (logistic("hmda", "mixture"), stored_truth("hmda-mixture")),
+    "mroz-mixture": lambda: (logistic("mroz", "mixture"), stored_truth("mroz-mixture")),
     "eight-schools": lambda: eight_schools(centred=False),
     "banana": banana,
     "bimodal": lambda: bimodal(0.5),
     "bimodal-0.9": lambda: bimodal(0.9),
     "calendar-years": calendar_years,
-    "latent-gp": lambda: (latent_gp_model(), _stored("latent-gp")),
+    "latent-gp": lambda: (latent_gp_model(), stored_truth("latent-gp")),
     "multivariate-t": multivariate_t,
     "ode": lambda: (ode_model.build(), ode_model.quadrature_truth()),
     "logistic-50": lambda: wide_logistic(50),

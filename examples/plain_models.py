@@ -9,6 +9,8 @@ import pytensor.tensor as pt
 
 import pymc_adaptive_copula as pac
 
+REFERENCES = Path(__file__).parent / "references.json"
+
 
 def logistic(data: str, prior: str) -> pm.Model:
     """Build the paper's logistic regression on "mroz" or "hmda"."""
@@ -28,16 +30,18 @@ def logistic(data: str, prior: str) -> pm.Model:
     return model
 
 
-def logistic_reference(data: str, prior: str) -> dict:
-    """Return the stored means, SDs and log evidence, which importance sampling gave."""
-    return json.loads((Path(__file__).parent / "references.json").read_text())[f"{data}-{prior}"]
+def stored_log_evidence(name: str) -> float:
+    """Return the log evidence of a logistic posterior, such as "mroz-normal"."""
+    return json.loads(REFERENCES.read_text())[name]["log_evidence"]
 
 
-def logistic_truth(data: str, prior: str) -> dict:
-    """Return the true mean and SD of the intercept and the coefficients."""
-    reference = logistic_reference(data, prior)
-    stop = None if prior == "normal" else -1
-    mean, sd = np.array(reference["mean"][:stop]), np.array(reference["sd"][:stop])
+def stored_truth(name: str) -> dict:
+    """Return the reference mean and SD of a posterior's variables."""
+    entry = json.loads(REFERENCES.read_text())[name]
+    if "log_evidence" not in entry:
+        return {key: (np.array(part["mean"]), np.array(part["sd"])) for key, part in entry.items()}
+    stop = None if name.endswith("normal") else -1
+    mean, sd = np.array(entry["mean"][:stop]), np.array(entry["sd"][:stop])
     return {"intercept": (mean[0], sd[0]), "beta": (mean[1:], sd[1:])}
 
 

@@ -86,7 +86,7 @@ def simulate_pap_smear(
 
     79 women each face all 32 combinations of five two-level attributes, and answer by the
     paper's estimates under its normal prior. The paper does not give the two costs; here they
-    are 0 and 20 dollars, which reproduces that coefficient's posterior SD.
+    are 0 and 20 dollars.
 
     Parameters
     ----------

@@ -1,0 +1,68 @@
+"""Remakes the entries of ``references.json`` that come from long NUTS runs.
+
+The six logistic entries are not made here: they come from importance sampling with a million
+draws, over every spike-or-slab pattern where the prior is the mixture.
+"""
+
+import argparse
+import json
+from functools import partial
+
+import numpy as np
+import nutpie
+import pymc as pm
+
+import measuring
+import plain_models
+import pymc_adaptive_copula as pac
+from hard_targets import latent_gp_model
+
+
+def every_effect(X: object, y: object, groups: object) -> pm.Model:
+    """Build the probit model with each group's effect as a variable."""
+    labels, codes = np.unique(groups, return_inverse=True)
+    with pm.Model() as model:
+        intercept, beta = pm.Normal("intercept", 0, 1000), pm.Normal("beta", 0, 1000, shape=X.shape[1])
+        sd = pm.InverseGamma("effect_variance", 0.01, 0.01) ** 0.5
+        line = intercept + X.to_numpy(float) @ beta + pm.Normal("effect", 0, sd, shape=len(labels))[codes]
+        pm.Potential("y", pm.logcdf(pm.Normal.dist(), (2 * y.to_numpy() - 1) * line))
+    return model
+
+
+# Each entry's model, its draws per chain, and nutpie's target acceptance rate.
+ENTRIES = {
+    "latent-gp": (latent_gp_model, 25_000, 0.97),
+    **{f"cps-{q}": (partial(plain_models.cps_quantile, q), 6000, 0.8) for q in (0.1, 0.5, 0.9)},
+    "pap": (lambda: every_effect(*pac.datasets.simulate_pap_smear()), 5000, 0.8),
+    "verbagg": (lambda: every_effect(*pac.datasets.load_verbagg()), 3000, 0.8),
+    "poisson": (partial(plain_models.simulated, "poisson"), 20_000, 0.8),
+    "student-t": (partial(plain_models.simulated, "student"), 20_000, 0.8),
+}
+
+
+def main() -> None:
+    """Run nutpie, and store each variable's mean and SD."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--entries", nargs="+", choices=ENTRIES, default=list(ENTRIES))
+    for name in parser.parse_args().entries:
+        build, draws, target_accept = ENTRIES[name]
+        model = build()
+        options = {"adaptation": "low_rank", "target_accept": target_accept, "progress_bar": False}
+        idata = nutpie.sample(nutpie.compile_pymc_model(model), draws=draws, chains=4, cores=1, seed=1, **options)
+        names = [v.name for v in model.free_RVs + model.deterministics]
+        ess, diverging = measuring.worst_ess(idata, names), int(idata.sample_stats["diverging"].sum())
+        print(f"{name}: ESS {ess:,.0f}, {diverging} divergences", flush=True)
+        stored = json.loads(plain_models.REFERENCES.read_text())
+        stored[name] = {
+            variable: {
+                moment: np.vectorize(lambda x: float(f"{x:.6g}"))(function(idata.posterior[variable].values, axis=(0, 1))).tolist()
+                for moment, function in {"mean": np.mean, "sd": np.std}.items()
+            }
+            for variable in names
+        }
+        lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(entry)}" for key, entry in stored.items())
+        plain_models.REFERENCES.write_text(f"{{\n{lines}\n}}\n")
+
+
+if __name__ == "__main__":
+    main()

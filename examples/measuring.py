@@ -1,0 +1,148 @@
+"""What the benchmarks share: the samplers, and how a run is scored."""
+
+import logging
+import multiprocessing
+import os
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+import pymc_adaptive_copula as pac
+
+RESULTS = Path("results")
+QUIET = {"progressbar": False, "compute_convergence_checks": False}
+CHAINS = 4
+
+# Takes the draws per chain and a seed. Returns the results, and the evaluations made.
+Run = Callable[[int, int], tuple[Any, float]]
+
+
+def ours(model: pm.Model, route: Callable[..., Any]) -> Run:
+    """Prepare TCopulaIMH, through `pm.sample` or `pac.sample`."""
+    step = pac.TCopulaIMH(model=model)
+
+    def run(draws: int, seed: int) -> tuple[Any, float]:
+        idata = route(draws, step=step, chains=CHAINS, cores=1, random_seed=seed, model=model, **QUIET)
+        return idata, float(idata.sample_stats["evaluations"][:, -1].sum())
+
+    return run
+
+
+def nutpie_nuts(model: pm.Model, adaptation: str) -> Run:
+    """Prepare nutpie. Each of its evaluations includes a gradient."""
+    import nutpie
+
+    compiled = nutpie.compile_pymc_model(model)
+    options = {"adaptation": adaptation, "chains": CHAINS, "cores": 1, "progress_bar": False}
+
+    def run(draws: int, seed: int) -> tuple[Any, float]:
+        idata = nutpie.sample(compiled, draws=draws, seed=seed, **options)
+        groups = idata.sample_stats, idata.warmup_sample_stats
+        return idata, float(sum(stats["n_steps"].sum() for stats in groups))
+
+    return run
+
+
+def pymc_step(model: pm.Model, make_step: Callable[..., Any], tune: int) -> Run:
+    """Prepare one of PyMC's own step methods."""
+    step = make_step(model=model)
+    options = {"chains": CHAINS, "cores": 1, "model": model, "discard_tuned_samples": False}
+
+    def run(draws: int, seed: int) -> tuple[Any, float]:
+        idata = pm.sample(draws, tune=tune, step=step, random_seed=seed, **options, **QUIET)
+        groups = idata.sample_stats, idata.warmup_sample_stats
+        if "n_steps" not in idata.sample_stats:
+            return idata, CHAINS * (tune + draws)
+        return idata, float(sum(stats["n_steps"].sum() for stats in groups))
+
+    return run
+
+
+SAMPLERS: dict[str, Callable[[pm.Model], Run]] = {
+    "pac.sample": lambda model: ours(model, pac.sample),
+    "pm.sample(TCopulaIMH)": lambda model: ours(model, pm.sample),
+    "nutpie low-rank": lambda model: nutpie_nuts(model, "low_rank"),
+    "nutpie default": lambda model: nutpie_nuts(model, "diag"),
+    "PyMC NUTS": lambda model: pymc_step(model, pm.NUTS, 1000),
+    "DEMetropolisZ": lambda model: pymc_step(model, pm.DEMetropolisZ, 10_000),
+}
+
+
+def worst_ess(idata: Any, names: list[str] | None = None) -> float:
+    """Return the smaller of bulk and tail ESS, for the worst parameter."""
+    table = pac.efficiency_table({"run": idata}, var_names=names)
+    return float(table[["ess_bulk", "ess_tail"]].to_numpy().min())
+
+
+def errors(idata: Any, truth: dict) -> tuple[float, float]:
+    """Return the largest error of a mean, in SDs, and the largest relative error of an SD."""
+    mean_errors, sd_errors = [], []
+    for name, (mean, sd) in truth.items():
+        draws = idata.posterior[name].values
+        mean_errors.append(np.max(np.abs(draws.mean(axis=(0, 1)) - mean) / sd))
+        sd_errors.append(np.max(np.abs(draws.std(axis=(0, 1)) / sd - 1)))
+    return float(np.max(mean_errors)), float(np.max(sd_errors))
+
+
+def measure(model: pm.Model, sampler: str, ess: float, seconds: float, repeats: int) -> dict:
+    """Time whole calls that reach about `ess`, or last about `seconds` if that comes first."""
+    names = [variable.name for variable in model.free_RVs]
+    began = time.perf_counter()
+    run = SAMPLERS[sampler](model)
+    prepared = time.perf_counter()
+    pilot, _ = run(1000, 0)
+    first_call = time.perf_counter() - prepared
+    warm = min(first_call, pilot.posterior.attrs.get("sampling_time", first_call))
+    draws = int(1000 * max(1, min(ess / max(worst_ess(pilot, names), 1), 2 * seconds / warm)))
+    if sampler == "DEMetropolisZ":
+        draws *= 5
+
+    rows = []
+    for seed in range(1, repeats + 1):
+        start = time.perf_counter()
+        idata, evaluations = run(draws, seed)
+        took = time.perf_counter() - start
+        reached = worst_ess(idata, names)
+        rows.append([reached, took, reached / took, evaluations / max(reached, 1e-9)])
+        if took > seconds / 2:
+            break
+    row = dict(zip(["ess", "seconds", "ess_per_s", "evaluations_per_ess"], np.median(rows, axis=0)))
+    if "sampling_time" not in pilot.posterior.attrs:
+        warm = first_call
+    return row | {"compile_s": prepared - began + first_call - warm, "idata": idata}
+
+
+def _pinned(function: Callable[..., Any], *arguments: Any) -> Any:
+    from threadpoolctl import threadpool_limits
+
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
+    silence()
+    with threadpool_limits(1):
+        return function(*arguments)
+
+
+def on_one_core(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function in a new process that is held to one core."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_pinned, function, *arguments).result()
+
+
+def silence() -> None:
+    """Keep the samplers' messages out of a benchmark's output."""
+    logging.getLogger("pymc").setLevel(logging.CRITICAL)
+    warnings.simplefilter("ignore")
+
+
+def report(table: pd.DataFrame, name: str) -> None:
+    """Print a table, and keep it under ``results/``."""
+    RESULTS.mkdir(exist_ok=True)
+    table.to_csv(RESULTS / f"{name}.csv", index=False)
+    print(table.to_string(index=False, float_format="{:.4g}".format), flush=True)
