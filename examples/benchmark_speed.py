@@ -36,7 +36,9 @@ def main() -> None:
     """Run the benchmark."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
-    parser.add_argument("--samplers", nargs="+", choices=measuring.SAMPLERS, default=list(measuring.SAMPLERS))
+    parser.add_argument(
+        "--samplers", nargs="+", choices=measuring.SAMPLERS, default=list(measuring.SAMPLERS)
+    )
     parser.add_argument("--seconds", type=float, default=60, help="rough limit on one run")
     arguments = parser.parse_args()
     rows = []

@@ -39,7 +39,9 @@ def score(name: str, case: Case, seed: int, route: str = "pac.sample") -> dict:
     with model, recorded_warnings() as messages:
         step = pac.TCopulaIMH()
         began = time.perf_counter()
-        idata = ROUTES[route](draws, step=step, chains=4, cores=1, random_seed=seed, **measuring.QUIET)
+        idata = ROUTES[route](
+            draws, step=step, chains=4, cores=1, random_seed=seed, **measuring.QUIET
+        )
         seconds = time.perf_counter() - began
     mean_error, sd_error = measuring.errors(idata, truth)
     names = [variable.name for variable in model.free_RVs]
@@ -74,7 +76,9 @@ def main() -> None:
         case = CASES[name]()
         for seed in arguments.seeds:
             rows.append(score(name, case, seed, arguments.route))
-            print(*(f"{v:.4g}" if isinstance(v, float) else v for v in rows[-1].values()), flush=True)
+            print(
+                *(f"{v:.4g}" if isinstance(v, float) else v for v in rows[-1].values()), flush=True
+            )
     worst = {"mean_error": "max", "sd_error": "max", "ess": "min", "evaluations": "median"}
     counts = {"seconds": "median", "right": "sum", "warned": "sum", "passed": "sum"}
     table = pd.DataFrame(rows).groupby("target", sort=False).agg(worst | counts)

@@ -22,9 +22,16 @@ def every_effect(X: object, y: object, groups: object) -> pm.Model:
     """Build the probit model with each group's effect as a variable."""
     labels, codes = np.unique(groups, return_inverse=True)
     with pm.Model() as model:
-        intercept, beta = pm.Normal("intercept", 0, 1000), pm.Normal("beta", 0, 1000, shape=X.shape[1])
+        intercept, beta = (
+            pm.Normal("intercept", 0, 1000),
+            pm.Normal("beta", 0, 1000, shape=X.shape[1]),
+        )
         sd = pm.InverseGamma("effect_variance", 0.01, 0.01) ** 0.5
-        line = intercept + X.to_numpy(float) @ beta + pm.Normal("effect", 0, sd, shape=len(labels))[codes]
+        line = (
+            intercept
+            + X.to_numpy(float) @ beta
+            + pm.Normal("effect", 0, sd, shape=len(labels))[codes]
+        )
         pm.Potential("y", pm.logcdf(pm.Normal.dist(), (2 * y.to_numpy() - 1) * line))
     return model
 
@@ -48,19 +55,28 @@ def main() -> None:
         build, draws, target_accept = ENTRIES[name]
         model = build()
         options = {"adaptation": "low_rank", "target_accept": target_accept, "progress_bar": False}
-        idata = nutpie.sample(nutpie.compile_pymc_model(model), draws=draws, chains=4, cores=1, seed=1, **options)
+        idata = nutpie.sample(
+            nutpie.compile_pymc_model(model), draws=draws, chains=4, cores=1, seed=1, **options
+        )
         names = [v.name for v in model.free_RVs + model.deterministics]
-        ess, diverging = measuring.worst_ess(idata, names), int(idata.sample_stats["diverging"].sum())
+        ess, diverging = (
+            measuring.worst_ess(idata, names),
+            int(idata.sample_stats["diverging"].sum()),
+        )
         print(f"{name}: ESS {ess:,.0f}, {diverging} divergences", flush=True)
         stored = json.loads(plain_models.REFERENCES.read_text())
         stored[name] = {
             variable: {
-                moment: np.vectorize(lambda x: float(f"{x:.6g}"))(function(idata.posterior[variable].values, axis=(0, 1))).tolist()
+                moment: np.vectorize(lambda x: float(f"{x:.6g}"))(
+                    function(idata.posterior[variable].values, axis=(0, 1))
+                ).tolist()
                 for moment, function in {"mean": np.mean, "sd": np.std}.items()
             }
             for variable in names
         }
-        lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(entry)}" for key, entry in stored.items())
+        lines = ",\n".join(
+            f"{json.dumps(key)}: {json.dumps(entry)}" for key, entry in stored.items()
+        )
         plain_models.REFERENCES.write_text(f"{{\n{lines}\n}}\n")
 
 

@@ -29,7 +29,9 @@ def ours(model: pm.Model, route: Callable[..., Any]) -> Run:
     step = pac.TCopulaIMH(model=model)
 
     def run(draws: int, seed: int) -> tuple[Any, float]:
-        idata = route(draws, step=step, chains=CHAINS, cores=1, random_seed=seed, model=model, **QUIET)
+        idata = route(
+            draws, step=step, chains=CHAINS, cores=1, random_seed=seed, model=model, **QUIET
+        )
         return idata, float(idata.sample_stats["evaluations"][:, -1].sum())
 
     return run

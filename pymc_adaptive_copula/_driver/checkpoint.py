@@ -124,7 +124,9 @@ class Checkpoint:
 
     def save_draws(self, index: int, chain: Chain, draws: list[Draws]) -> None:
         """Store a chain's next draws, and where they left it."""
-        content = arrays.pack_fields("draws", Draws.concatenate(draws)) | arrays.pack_position(chain)
+        content = arrays.pack_fields("draws", Draws.concatenate(draws)) | arrays.pack_position(
+            chain
+        )
         self._append({"kind": "draws", "chain": index}, content)
 
     def _append(self, description: dict[str, Any], content: dict[str, Array]) -> None:

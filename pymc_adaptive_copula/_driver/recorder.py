@@ -44,7 +44,9 @@ class Recorder:
             program = target.outputs(derived, layout)
             self.evaluator = program.evaluator()
             self._derived = Layout(tuple(v.name for v in derived), program.shapes(start))
-        self._shapes = dict(zip(layout.names + self._derived.names, layout.shapes + self._derived.shapes))
+        self._shapes = dict(
+            zip(layout.names + self._derived.names, layout.shapes + self._derived.shapes)
+        )
         self._values: dict[str, Array] = {}
         self._stats: dict[str, Array] = {}
         self.lengths: list[int] = []
@@ -74,7 +76,9 @@ class Recorder:
         values = self._layout.split(points)
         if self.evaluator is not None and self.evaluator.holds_gil:
             moved = np.r_[True, (points[1:] != points[:-1]).any(axis=1)]
-            values |= self._derived.split(evaluate(self.evaluator, points[moved])[moved.cumsum() - 1])
+            values |= self._derived.split(
+                evaluate(self.evaluator, points[moved])[moved.cumsum() - 1]
+            )
         elif self.evaluator is not None:
             values |= self._derived.split(self.evaluator(points))
         span = slice(self.lengths[chain], self.lengths[chain] + len(points))

@@ -54,7 +54,9 @@ class Runner:
 
     def __init__(self, job: Job, index: int, rng: np.random.Generator) -> None:
         self.job, self.index, self.rng = job, index, rng
-        self.density = ModelDensity(job.snapshot, np.arange(job.snapshot.layout.size), self.evaluate)
+        self.density = ModelDensity(
+            job.snapshot, np.arange(job.snapshot.layout.size), self.evaluate
+        )
         self.chain: Chain | None = None
         self.tuned = self.kept = self.evaluations = 0
         self.accept_rate = np.nan

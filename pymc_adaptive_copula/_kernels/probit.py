@@ -51,7 +51,9 @@ def _mode(line: Floats, signs: Floats, variance: float) -> tuple[float, float]:
 
 
 @kernel
-def _integrate(line: Floats, signs: Floats, variance: float, effects: Floats, terms: Floats) -> float:
+def _integrate(
+    line: Floats, signs: Floats, variance: float, effects: Floats, terms: Floats
+) -> float:
     """Return one group's log likelihood. `terms` holds log weights, and then each node's share."""
     for node in range(0, len(effects), WIDTH):
         effect = load(effects, node)

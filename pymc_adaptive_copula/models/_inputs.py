@@ -69,7 +69,9 @@ def design_matrix(X: Any) -> tuple[Floats, list[Any]]:
         raise ValueError(f"`X` is empty: its shape is {frame.shape}.")
     labels = [str(label) if isinstance(label, tuple) else label for label in frame.columns]
     if frame.columns.has_duplicates:
-        raise ValueError(f"`X` has two columns named {labels[frame.columns.duplicated().argmax()]!r}.")
+        raise ValueError(
+            f"`X` has two columns named {labels[frame.columns.duplicated().argmax()]!r}."
+        )
     columns = []
     for label, (_, column) in zip(labels, frame.items()):
         columns.append(values := _numbers(column, f"Column {label!r} of `X`"))
@@ -109,5 +111,7 @@ def group_codes(X: Any, groups: Any) -> tuple[Ints, list[Any]]:
     except TypeError:
         codes, labels = pd.factorize(column)
     if len(labels) < 2:
-        raise ValueError("`groups` holds one group, whose effect cannot be told from the intercept.")
+        raise ValueError(
+            "`groups` holds one group, whose effect cannot be told from the intercept."
+        )
     return codes.astype(np.int64), [str(g) if isinstance(g, tuple) else g for g in labels]

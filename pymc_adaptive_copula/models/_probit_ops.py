@@ -33,7 +33,9 @@ class _KernelOp(Op):
 
     def perform(self, node: Apply, inputs: list[Any], outputs: list[list[Any]]) -> None:
         line, variance, *constants = inputs
-        outputs[0][0] = np.asarray(getattr(probit, self.kernel_name)(line, float(variance), *constants))
+        outputs[0][0] = np.asarray(
+            getattr(probit, self.kernel_name)(line, float(variance), *constants)
+        )
 
 
 class _ProbitGradient(_KernelOp):

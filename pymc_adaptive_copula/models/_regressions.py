@@ -86,7 +86,11 @@ def quantile_regression(
     """
     if not isinstance(quantile, numbers.Real) or not 0 < float(quantile) < 1:
         raise ValueError(f"`quantile` must lie strictly between 0 and 1, not {quantile!r}.")
-    (matrix, labels), outcomes, q = _inputs.design_matrix(X), _inputs.response(X, y), float(quantile)
+    (matrix, labels), outcomes, q = (
+        _inputs.design_matrix(X),
+        _inputs.response(X, y),
+        float(quantile),
+    )
     with pm.Model(coords={"covariate": labels}) as model:
         data = pm.Data("X", matrix, dims=("observation", "covariate"))
         line = linear_predictor(data, prior, mixture_variances)

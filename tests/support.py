@@ -1,0 +1,99 @@
+"""Small models and checks that several test files use."""
+
+import os
+import subprocess
+import sys
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pymc as pm
+
+import pymc_adaptive_copula as pac
+from ode_model import BlackBox
+
+ROOT = Path(__file__).parent.parent
+QUIET = {"progressbar": False, "compute_convergence_checks": False}
+SAMPLERS = {
+    "RWM": lambda *args, **kw: pac.AdaptiveRWM(*args, components=2, **kw),
+    "RWM3C": pac.AdaptiveRWM,
+    "IMH-MN": pac.MixtureIMH,
+    "IMH-TCT": pac.TCopulaIMH,
+    "IMH-TCT-A": lambda *args, **kw: pac.TCopulaIMH(*args, antithetic=True, **kw),
+}
+
+
+def run(model, route=pac.sample, draws=1000, step=None, **options):
+    options = {"chains": 2, "cores": 1, "random_seed": 1} | QUIET | options
+    with model:
+        return route(draws, step=step or pac.TCopulaIMH(), **options)
+
+
+def assert_same_run(first, second):
+    for group in ("posterior", "sample_stats"):
+        assert set(first[group].data_vars) == set(second[group].data_vars)
+        for name, values in first[group].data_vars.items():
+            other = second[group][name]
+            assert (values.dims, values.dtype) == (other.dims, other.dtype), name
+            if group == "posterior":
+                # The routes compute constrained values with different compilers.
+                np.testing.assert_allclose(values, other, rtol=1e-13, atol=1e-14, err_msg=name)
+            else:
+                np.testing.assert_array_equal(values, other, err_msg=name)
+
+
+def z_score(values, expected):
+    """Return the error of a (chain, draw) array's mean, in batch-means standard errors."""
+    values = np.asarray(values, float)
+    batches = values[:, : values.shape[1] // 25 * 25].reshape(len(values) * 25, -1).mean(axis=1)
+    return abs(batches.mean() - expected) / max(batches.std(ddof=1) / len(batches) ** 0.5, 1e-300)
+
+
+def assert_moments(values, mean, sd):
+    assert z_score(values, mean) < 4.5
+    assert z_score((np.asarray(values) - mean) ** 2, sd**2) < 4.5
+
+
+def build_regression():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(60, 2))
+    with pm.Model(coords={"covariate": ["a", "b"]}) as model:
+        beta, sigma = pm.Normal("beta", 0, 5, dims="covariate"), pm.HalfNormal("sigma", 2)
+        pm.Deterministic("total", beta.sum())
+        observed = pm.Data("observed", X @ [1.0, -2.0] + rng.normal(size=60))
+        pm.Normal("y", pm.Data("X", X) @ beta, sigma, observed=observed)
+    return model
+
+
+regression = cache(build_regression)
+
+
+def bowl(theta):
+    return -0.5 * float(((theta - 1.0) ** 2).sum())
+
+
+def black_box(function=bowl, dim=2):
+    """With `bowl`, each coordinate's posterior is N(0.8, 0.8)."""
+    with pm.Model() as model:
+        pm.Potential("fit", BlackBox(function)(pm.Normal("theta", 0, 2, shape=dim)))
+    return model
+
+
+class Recording:
+    """A `bowl` that keeps its arguments, and can raise once it has had enough of them."""
+
+    def __init__(self, limit=np.inf, error=KeyboardInterrupt):
+        self.points, self.limit, self.error = [], limit, error
+
+    def __call__(self, theta):
+        if len(self.points) >= self.limit:
+            raise self.error
+        self.points.append(theta.tobytes())
+        return bowl(theta)
+
+
+def python(*arguments, **options):
+    """Start Python where it can import the tests' and examples' modules."""
+    paths = os.pathsep.join(str(ROOT / folder) for folder in ("tests", "examples"))
+    environment = os.environ | {"PYTHONPATH": paths}
+    return subprocess.Popen([sys.executable, *map(str, arguments)], env=environment, **options)
