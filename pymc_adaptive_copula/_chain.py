@@ -153,10 +153,11 @@ class Chain:
             self._prepare(policy, density, rng)
             while self.conditional and self.sweep is None:
                 self._prepare(policy, density, rng)
-            # Until the chain is ready each stage takes one tuning draw, so progress shows.
-            self._replaying = True
             replay = None if self.conditional or self.importance else policy.warmup
-            return self._totalled(replay or Draws.resting(self.state))
+            if replay or self.sweep is None:
+                # Until the chain is ready each stage takes one tuning draw, so progress shows.
+                self._replaying = True
+                return self._totalled(replay or Draws.resting(self.state))
         if policy is not None:
             self._adapt(policy, density, rng)
             limit = min(limit, policy.next_update - policy.observed, self._until_refresh())

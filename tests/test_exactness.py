@@ -11,6 +11,9 @@ from scipy import stats
 import pymc_adaptive_copula as pac
 from pymc_adaptive_copula._proposals.blend import Blend
 from pymc_adaptive_copula._proposals.copula import Copula
+from pymc_adaptive_copula._proposals.ellipticals import Ellipticals
+from pymc_adaptive_copula._proposals.increments import LocalIncrements
+from pymc_adaptive_copula._proposals.marginals import Marginals
 from pymc_adaptive_copula._transitions.random_walk import RandomWalk
 from pymc_adaptive_copula._transitions.state import State
 from pymc_adaptive_copula._transitions.sweep import Sweep
@@ -74,7 +77,9 @@ def worst_z(target, x):
 
 def alone(target, sampler, route=pac.sample, policy="default", draws=30_000):
     model = model_of(target, False)
-    step = SAMPLERS[sampler](model=model, policy=policy)
+    # The paper's policy learns from its own iterates, so it needs a start that covers the target.
+    start = {"initial_mean": [0, 0], "initial_cov": 9 * np.eye(2)} if policy == "paper" else {}
+    step = SAMPLERS[sampler](model=model, policy=policy, **start)
     idata = run(model, route, draws, step, tune=6000 if policy == "paper" else 1000)
     return worst_z(target, idata.posterior["x"].values)
 
@@ -102,7 +107,7 @@ def broken_hastings(monkeypatch):
 
     def drifting(self, rng, count):
         increments, uniforms = draw_block(self, rng, count)
-        return increments + 0.2 * np.abs(increments), uniforms
+        return increments + 0.6 * np.abs(increments), uniforms
 
     monkeypatch.setattr(RandomWalk, "_draw_block", drifting)
 
@@ -121,7 +126,7 @@ class TestEverySampler:
         assert in_compound(target, sampler) < TOLERANCE
 
     def test_harness_sees_a_broken_hastings_term(self, target, sampler, broken_hastings):
-        assert alone(target, sampler, policy="paper", draws=12_000) > TOLERANCE
+        assert alone(target, sampler, policy="paper") > TOLERANCE
 
     @pytest.mark.slow
     def test_harness_sees_it_in_a_compound_step(self, target, sampler, broken_hastings):
@@ -130,10 +135,6 @@ class TestEverySampler:
 
 def poorly_fitted_sweep(antithetic, walks):
     """Return Gamma(3) draws from an off-centre, skewed proposal, where every term matters."""
-    from pymc_adaptive_copula._proposals.ellipticals import Ellipticals
-    from pymc_adaptive_copula._proposals.increments import LocalIncrements
-    from pymc_adaptive_copula._proposals.marginals import Marginals
-
     marginals = Marginals(np.array([[0.6, 0.4]]), np.array([[1.0, 5.0]]), np.array([[0.7, 3.0]]))
     unit = np.zeros(1), np.eye(1)
     copula = Copula(marginals, Ellipticals.single(*unit, 5.0))

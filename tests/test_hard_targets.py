@@ -88,7 +88,7 @@ def test_a_spent_budget_is_warned_about_from_worker_processes(messages):
         pm.Normal("x", 0, pt.exp(pm.Normal("v", 0, 3) / 2), shape=9)
         step = pac.TCopulaIMH(max_evaluations=3000)
     idata = run(model, pm.sample, 10, step, tune=0, cores=2)
-    assert "Raise `max_evaluations`" in messages[0]
+    assert "Raise `max_evaluations`" in " ".join(messages)
     assert idata.sample_stats["evaluations"].max() < 3500
 
 

@@ -61,5 +61,6 @@ def share_in_other_mode(components, iterations):
 
 
 def test_only_three_components_reach_both_modes():
-    assert 0.2 < share_in_other_mode(3, 500_000) < 0.8
+    # The first crossing is a rare event, which takes about half a million iterations on average.
+    assert 0.2 < share_in_other_mode(3, 2_000_000) < 0.8
     assert share_in_other_mode(2, 500_000) == 0

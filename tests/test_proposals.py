@@ -76,7 +76,7 @@ def test_logpdf_is_the_density_of_the_draws_far_into_both_tails(dof):
 def test_copula_fit_recovers_correlation_and_degrees_of_freedom(dof):
     rng, truth = np.random.default_rng(1), copula_of(dof, np.array([[1, 0], [0.6, 0.8]]))
     sample = unweighted(truth.transform(rng.normal(size=(40_000, 2)), rng))
-    fitted = Copula.fit(sample, Marginals.fit(sample))[0]
+    fitted = Copula.fit(sample, Marginals.fit(sample))
     row = fitted.scores.factors[0, 1]
     assert fitted.dof == dof
     assert row[0] / np.linalg.norm(row) == pytest.approx(0.6, abs=0.02)

@@ -69,7 +69,7 @@ def test_stratified_normals_match_scipy(shift, count):
 
 def test_the_estimated_likelihood_is_unbiased_even_when_it_is_noisy():
     def estimate(key):
-        settings = np.r_[key, 8, np.full(30, 0.5), np.full(30, 3.0)]
+        settings = np.r_[key, 8, np.full(30, 0.5), np.full(30, 4.5)]
         return probit.importance_estimate(LINE, 1.0, SIGNS, BOUNDS, settings)[0]
 
     noise = np.array([estimate(key) for key in np.arange(20_000.0)]) - log_likelihood(LINE, 1.0)

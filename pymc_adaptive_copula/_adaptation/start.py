@@ -3,8 +3,11 @@
 import numpy as np
 
 from .._arrays import Floats
+from .._proposals.families import CopulaFamily
 from .._transitions.state import State
+from .climb import Peak
 from .modes import find_peaks, first_climb, heavier_peak
+from .pool import Round
 from .problem import Density, Meter, Options
 
 
@@ -24,9 +27,7 @@ def laplace_start(
             first, *others = find_peaks(meter, state.point, path, rng, limit)
             # The mode nearest the start is the user's choice, unless it is far lighter.
             peak = max([first, *others], key=lambda p: p.log_mass + 3 * (p is first))
-            points = peak.point + rng.standard_normal((100, len(peak.point))) @ peak.basis
-            ratios = meter(points) + peak.distances(points) ** 2 / 2
-            peak = heavier_peak(meter, peak, points[ratios.argmax()], limit) or peak
+            peak = _past_kinks(meter, peak, rng, limit)
         factor = peak.factor if factor is None else factor
         if mean is None:
             return State(peak.point, peak.logp), peak.point, factor, meter.spent
@@ -34,3 +35,16 @@ def laplace_start(
         logp = float(meter(mean[None])[0])
         state = State(mean, logp) if logp > -np.inf else state
     return state, state.point if mean is None else mean, factor, meter.spent
+
+
+def _past_kinks(meter: Meter, peak: Peak, rng: np.random.Generator, limit: int) -> Peak:
+    """While a peak's normal fits badly, climb on from where the target most exceeds it."""
+    for _ in range(3):
+        proposal = CopulaFamily.around(peak.point, peak.factor).blend()
+        points = proposal.sample(rng, 1000)
+        trial = Round(proposal, points, meter(points), proposal.logpdf(points))
+        if trial.efficiency > 0.5:
+            break
+        towards = points[np.argmax(trial.logp - trial.logq)]
+        peak = heavier_peak(meter, peak, towards, limit) or peak
+    return peak

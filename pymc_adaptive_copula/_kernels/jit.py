@@ -5,10 +5,13 @@ from typing import Any
 
 import numba
 
+# Unless it is told otherwise, a function takes on the fastmath flags of its first caller.
+_STRICT: dict[str, Any] = {"error_model": "numpy", "fastmath": False}
+
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that Python calls. It releases the GIL, so chains can be threads."""
-    return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+    return numba.njit(cache=True, nogil=True, **_STRICT)(function)
 
 
 def summing_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -20,4 +23,4 @@ def summing_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a scalar helper into its callers: a call inside a loop stops vectorisation."""
     wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(forceinline=True, error_model="numpy", **wrappers)(function)
+    return numba.njit(forceinline=True, **_STRICT, **wrappers)(function)

@@ -40,8 +40,8 @@ class Copula:
         return cls(Marginals.normal(mean, sds), scores)
 
     @classmethod
-    def fit(cls, sample: WeightedSample, marginals: Marginals) -> tuple["Copula", float]:
-        """Choose the degrees of freedom by profile likelihood. Also return that, per draw."""
+    def fit(cls, sample: WeightedSample, marginals: Marginals) -> "Copula":
+        """Choose the degrees of freedom by profile likelihood."""
         best, best_score = cls.normal(*sample.moments), -np.inf
         for dof in _DOFS:
             scores, log_volume = spline.inverse(sample.points, *marginals.spline_tables(dof))
@@ -55,7 +55,7 @@ class Copula:
             if not score > best_score:
                 break
             best, best_score = cls(marginals, density), score
-        return best, best_score
+        return best
 
     @property
     def dof(self) -> float:

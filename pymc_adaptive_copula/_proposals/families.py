@@ -13,7 +13,6 @@ from .mixtures import Mixture, fit_normal_mixture
 from .weighted import WeightedSample
 
 DEFENSIVE_DOF = 5.0
-_ENTROPY = 0.5 * np.log(2 * np.pi * np.e)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,16 +32,10 @@ class CopulaFamily:
     def refitted(
         self, sample: WeightedSample, accepted: float, cautious: bool = False
     ) -> "CopulaFamily":
-        """Refit the adaptive terms. If `cautious`, a copula has to beat a plain normal by AIC."""
+        """Refit the adaptive terms. If `cautious`, each mixture marginal must pay its way by AIC."""
         heavy = Ellipticals.t_with_moments(*sample.moments, DEFENSIVE_DOF)
-        marginals = Marginals.fit(sample)
-        copula, score = Copula.fit(sample, marginals)
-        if cautious:
-            # Noise in two marginals bends the ridge between them, and can cost more than it gains.
-            normal_score = -np.log(np.diag(sample.moments[1])).sum() - sample.dim * _ENTROPY
-            extra_parameters = 3 * np.count_nonzero(marginals.weights[:, 1:])
-            if not score > normal_score + extra_parameters / sample.size:
-                copula = Copula.normal(*sample.moments)
+        marginals = Marginals.fit(sample).pruned(sample, cautious)
+        copula = Copula.fit(sample, marginals)
         return replace(self, copula=copula, heavy=heavy)
 
     def second_stage(self, fixed_component: bool) -> "CopulaFamily":

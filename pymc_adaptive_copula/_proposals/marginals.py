@@ -6,11 +6,12 @@ from functools import cache, cached_property
 import numpy as np
 from scipy import special
 
-from .._arrays import Array, Floats, as_floats
+from .._arrays import Array, Floats, Ints, as_floats
 from .._kernels import marginal_fit, normal_mixture, spline
 from .weighted import WeightedSample
 
 _MOST_COMPONENTS = 4
+_MOST_TO_CHOOSE_SINGLY = 150
 _JARQUE_BERA_5_PERCENT = -2 * np.log(0.05)
 _NORMAL_SCORES = np.linspace(-8.0, 8.0, spline.KNOTS)
 
@@ -53,6 +54,30 @@ class Marginals:
         centres, scales = sample.moments[0][:, None], sample.sds[:, None]
         return cls(weights / weights.sum(axis=1)[:, None], centres + scales * means, scales * sds)
 
+    def pruned(self, sample: WeightedSample, cautious: bool) -> "Marginals":
+        """Go back to a normal wherever the mixture lowers a Gaussian copula's likelihood.
+
+        Curved maps bend a narrow, straight ridge between parameters, which can cost more than a
+        better marginal gains. If `cautious`, each mixture also bears AIC's penalty.
+        """
+        mixed, dim = np.flatnonzero(~self.is_normal), self.is_normal.size
+        if not len(mixed):
+            return self
+        scores, *tables = self.spline_tables(np.inf)
+        columns, gains = [sample.standardised], np.zeros(dim)
+        for j in mixed:
+            own = as_floats(sample.points[:, [j]])
+            column, log_volume = spline.inverse(own, scores, *(table[[j]] for table in tables))
+            columns.append(column)
+            gains[j] = np.log(sample.sds[j]) - sample.weights @ log_volume
+        gains -= cautious * 3 * np.count_nonzero(self.weights[:, 1:], axis=1) / sample.size
+        factor = WeightedSample(np.hstack(columns), sample.weights).moments[1]
+        dropped = ~_best_choice(factor @ factor.T, gains, mixed)
+        weights, means, sds = self.weights.copy(), self.means.copy(), self.sds.copy()
+        weights[dropped] = np.arange(weights.shape[1]) == 0
+        means[dropped, 0], sds[dropped, 0] = sample.moments[0][dropped], sample.sds[dropped]
+        return Marginals(weights, means, sds)
+
     @cached_property
     def is_normal(self) -> Array:
         """Whether each coordinate has a single component."""
@@ -80,6 +105,30 @@ class Marginals:
         limit = 30 * np.minimum(secants[:, :-1], secants[:, 1:])
         slopes[:, 1:-1] = np.minimum(slopes[:, 1:-1], limit)
         return scores, knots, slopes, self.is_normal & np.isinf(dof)
+
+
+def _best_choice(covariance: Floats, gains: Floats, mixed: Ints) -> Array:
+    """Choose which coordinates keep their mixtures, one change at a time from none and from all.
+
+    `covariance` is that of every standardised coordinate, then of the scores of those `mixed`.
+    """
+    plain = np.arange(len(gains))
+    scored = plain.copy()
+    scored[mixed] = len(gains) + np.arange(len(mixed))
+
+    def likelihood(kept: Array) -> float:
+        rows = np.where(kept, scored, plain)
+        return float(gains @ kept - np.linalg.slogdet(covariance[rows][:, rows])[1] / 2)
+
+    outcomes = []
+    for kept in (np.zeros(len(gains), bool), scored != plain):
+        best = likelihood(kept)
+        for j in mixed if len(gains) <= _MOST_TO_CHOOSE_SINGLY else ():
+            trial = kept ^ (plain == j)
+            if (value := likelihood(trial)) > best:
+                kept, best = trial, value
+        outcomes.append((best, kept))
+    return max(outcomes, key=lambda outcome: outcome[0])[1]
 
 
 def _fit_mixture(standardised: Floats, sample: WeightedSample) -> Floats:

@@ -10,6 +10,7 @@ from .target import Snapshot
 
 # Where evaluations happen: here, on an executor, or out of a checkpoint.
 Evaluate = Callable[[Evaluator, Floats], Floats]
+_MOST_REMEMBERED = 200_000
 
 
 def evaluate_here(evaluator: Evaluator, rows: Floats) -> Floats:
@@ -36,6 +37,7 @@ class ModelDensity:
         self.conditional = len(columns) < snapshot.layout.size
         self.prior_centre = snapshot.prior_centre[columns]
         self.prior_spread = snapshot.prior_spread[columns]
+        self._recent: dict[bytes, float] = {}
         self._angles = np.flatnonzero(snapshot.is_angle[columns])
         # Other steps use the deterministic likelihood, and all must share one target.
         self.groups = 0 if self.conditional else snapshot.groups
@@ -48,11 +50,24 @@ class ModelDensity:
         if self.conditional:
             rows = np.repeat(self.context[None], len(points), axis=0)
             rows[:, self.columns] = points
-        values = self._evaluate(self.snapshot.logp, rows)[:, 0]
+        if self.snapshot.logp.holds_gil:
+            values = self._recall_or_evaluate(rows)
+        else:
+            values = self._evaluate(self.snapshot.logp, rows)[:, 0]
         if len(self._angles):
             # One turn of the circle is a proper target.
             return np.where((np.abs(points[:, self._angles]) > np.pi).any(axis=1), -np.inf, values)
         return values
+
+    def _recall_or_evaluate(self, rows: Floats) -> Floats:
+        """Spare a black box the points that a search comes back to."""
+        if len(self._recent) * rows.shape[1] > _MOST_REMEMBERED:
+            self._recent = {}
+        keys = [row.tobytes() for row in rows]
+        if new := {key: n for n, key in enumerate(keys) if key not in self._recent}:
+            values = self._evaluate(self.snapshot.logp, rows[list(new.values())])
+            self._recent.update(zip(new, values[:, 0].tolist()))
+        return np.array([self._recent[key] for key in keys])
 
     def estimate(self, points: Floats, settings: Floats) -> Floats:
         """Return, per row, an estimated log density, the effects' means, and their mean squares."""
