@@ -8,9 +8,11 @@ from importlib.metadata import version
 from typing import Any
 
 import numpy as np
+import pymc
 import xarray as xr
+from pymc.backends import arviz as conversion
 
-from ._arrays import Floats
+from ._arrays import Array, Floats
 
 
 def _has_new_arviz() -> bool:
@@ -23,6 +25,36 @@ def group(results: Any, name: str) -> xr.Dataset | None:
         return results[name].to_dataset() if name in results.children else None
     found = getattr(results, name, None) if hasattr(results, "groups") else None
     return found if isinstance(found, xr.Dataset) else None
+
+
+def assemble_results(
+    model: Any,
+    values: dict[str, Array],
+    stats: dict[str, Array],
+    attrs: dict[str, Any],
+    **labels: Any,
+) -> Any:
+    """Build what `pymc.sample` returns from arrays whose first axes are chain and draw."""
+    converts_to_tree = hasattr(conversion, "DataTreeConverter")
+    kind = conversion.DataTreeConverter if converts_to_tree else conversion.InferenceDataConverter
+    converter = kind(prior={}, model=model, **labels)
+    library = {"inference_library" if converts_to_tree else "library": pymc}
+    posterior = conversion.dict_to_dataset(
+        values, coords=converter.coords, dims=converter.dims, attrs=attrs, **library
+    )
+    dims = ("chain", "draw")
+    groups = {
+        "posterior": posterior,
+        "sample_stats": xr.Dataset(
+            {name: (dims, array) for name, array in stats.items()},
+            posterior[list(dims)].coords,
+            dict(posterior.attrs),
+        ),
+        "observed_data": converter.observed_data_to_xarray(),
+        "constant_data": converter.constant_data_to_xarray(),
+    }
+    groups = {name: data for name, data in groups.items() if data is not None}
+    return xr.DataTree.from_dict(groups) if converts_to_tree else conversion.InferenceData(**groups)
 
 
 def sample_stat(results: Any, name: str) -> xr.DataArray | None:

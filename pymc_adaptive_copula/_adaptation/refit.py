@@ -48,10 +48,24 @@ def _fit_family(options: Options, sample: WeightedSample) -> tuple[Blend, Floats
 
 
 def family_proposal(
-    options: Options, fitted: WeightedSample, sample: WeightedSample, logp: Floats
+    options: Options,
+    fitted: WeightedSample,
+    sample: WeightedSample,
+    logp: Floats,
+    covers: list[Ellipticals],
+    acceptance: float,
 ) -> Blend:
-    """Fit the family to `fitted`, and its weights to `sample`, whose log densities are `logp`."""
-    return _reweighted(*_fit_family(options, fitted), sample, logp)
+    """Fit the family to `fitted`, and its weights to `sample`, whose log densities are `logp`.
+
+    `covers` lie over places that the sample may not show. Each keeps a small weight. The
+    lower the latest `acceptance`, the more weight stays on heavier tails.
+    """
+    blend, floors = _fit_family(options, fitted)
+    # Between the family's light and heavy tails, this term takes up most of a small misfit.
+    middle = Ellipticals.single(*fitted.moments, 20.0).inflated(1 + 1 / np.sqrt(sample.dim))
+    extra = Ellipticals.stack([middle, *covers])
+    least = np.r_[np.interp(acceptance, [0.75, 0.88], [0.1, 0.005]), np.full(len(extra) - 1, 0.02)]
+    return _reweighted(blend.extended(extra, 2 * least), np.r_[floors, least], sample, logp)
 
 
 def patched_proposal(

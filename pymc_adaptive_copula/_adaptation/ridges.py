@@ -15,6 +15,7 @@ from .problem import Meter
 from .refit import MOST_PATCHES, PATCH_DOF
 
 _DISTANCES = np.array([4.5, 7.0, 10.5, 16.0])
+_TAIL_DISTANCE, _NUDGE, _LOG_EXCESS, _MOST_COVERS = 3.5, 0.2, 1.3, 4
 _STEPS = np.r_[_DISTANCES, -_DISTANCES]
 
 
@@ -53,3 +54,38 @@ def ridge_patches(
         means[index] = mean + distance * directions[axis]
         factors[index] = cholesky(factor @ factor.T + np.outer(stretch, stretch))
     return Ellipticals(means, factors, np.full(count, PATCH_DOF))
+
+
+def tail_covers(meter: Meter, mean: Floats, factor: Floats, log_evidence: float) -> list[Ellipticals]:
+    """Return components over the few tails that most exceed those of a normal approximation.
+
+    Importance samples seldom reach such a tail, and a chain that does reach it sticks there.
+    """
+    dim = len(mean)
+    outward = factor / np.linalg.norm(factor, axis=1)[:, None]
+    outward = np.concatenate([outward, -outward])
+    places = _TAIL_DISTANCE * outward
+    heights = meter(mean + places @ factor.T)
+    # A tail may curve away from its ridge, so each probe climbs sideways.
+    for _ in range(2):
+        nudged = (places[:, None] + _NUDGE * np.eye(dim)).reshape(-1, dim)
+        slopes = (meter(mean + nudged @ factor.T).reshape(-1, dim) - heights[:, None]) / _NUDGE
+        slopes = np.where(np.isfinite(slopes), slopes + _NUDGE / 2, 0.0)
+        slopes -= outward * (slopes * outward).sum(axis=1, keepdims=True)
+        slopes *= 2 / np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True), 2)
+        trials = places[:, None] + np.array([0.4, 1.2])[:, None] * slopes[:, None]
+        tried = meter(mean + trials.reshape(-1, dim) @ factor.T).reshape(-1, 2)
+        rows = np.flatnonzero(tried.max(axis=1) > heights)
+        best = tried[rows].argmax(axis=1)
+        places[rows], heights[rows] = trials[rows, best], tried[rows, best]
+    top = log_evidence - np.log(np.diag(factor)).sum() - dim / 2 * np.log(2 * np.pi)
+    heights -= top
+    excess = heights + (places**2).sum(axis=1) / 2
+    covers: list[Ellipticals] = []
+    while len(covers) < _MOST_COVERS and (wanted := (excess > _LOG_EXCESS) & (heights > -7)).any():
+        place = places[np.where(wanted, excess, -np.inf).argmax()]
+        offset = factor @ place
+        shape = cholesky(factor @ factor.T + np.outer(offset, offset) / 16)
+        covers.append(Ellipticals.single(mean + 0.8 * offset, shape, 10.0))
+        excess[places @ place > 0.7 * np.linalg.norm(places, axis=1) * np.linalg.norm(place)] = 0
+    return covers

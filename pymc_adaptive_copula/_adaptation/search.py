@@ -15,7 +15,7 @@ from .modes import distinct, find_peaks, first_climb, heavier_peak
 from .pool import Pool, Round, relative
 from .problem import Density, Meter, Options
 from .refit import MOST_PATCHES, PATCH_DOF, family_proposal, grown, patched_proposal, steadied
-from .ridges import ridge_patches
+from .ridges import ridge_patches, tail_covers
 
 _MOST_VALUES_IN_A_ROUND = 6_000_000
 
@@ -53,6 +53,7 @@ class Search:
         self._size = max(1000, 3 * self._least_size)
         self._scores: list[float] = []
         self._bumps: list[Peak] = []
+        self._tails: list[Ellipticals] | None = None
         self._climbs_left, self._probes_left = 2, 3
         # With hundreds of dimensions a round that fits in memory cannot learn a covariance.
         self._most_rounds = 60 if dim <= 150 else 5
@@ -84,6 +85,7 @@ class Search:
     def _start_from(self, peaks: list[Peak]) -> None:
         found, peaks = peaks, distinct(peaks)
         self.peaks, self.pool, self.patches, self._scores = peaks, Pool(), None, []
+        self._tails = None
         self._bumps = [p for p in found if p not in peaks and p.log_mass > peaks[0].log_mass - 10]
         family = self.options.family.around(peaks[0].point, peaks[0].factor).blend()
         self.proposal = replace(family, weights=np.array([0.85, 0.15]))
@@ -115,7 +117,7 @@ class Search:
         else:
             self.sample, power = self.pool.sample(max(self._least_size, len(self.pool.logp) / 40))
             if self.patches is None:
-                self._refit_family(latest, self.sample, power)
+                self._refit_family(meter, latest, self.sample, power)
             else:
                 self._refit_patches(self.patches, proposal, self.sample, power, rng)
             if self.done and spare and self._probes_left:
@@ -142,13 +144,15 @@ class Search:
             if peak is not None:
                 self._start_from([peak, *self.peaks])
 
-    def _refit_family(self, latest: Round, sample: WeightedSample, power: float) -> None:
+    def _refit_family(self, meter: Meter, latest: Round, sample: WeightedSample, power: float) -> None:
         fitted, noise = steadied(sample, self.peaks[0].factor if self.peaks else None)
-        self.proposal = family_proposal(self.options, fitted, sample, self.pool.usable_logp)
+        affordable = self.dim <= 30 and self.budget - meter.spent > 5 * self.dim * (self.dim + 3)
+        if self._tails is None and power == 1 and affordable and latest.acceptance < 0.87:
+            self._tails = tail_covers(meter, *fitted.moments, self.pool.log_evidence)
         # A bump has little mass, but a chain that finds it uncovered sticks there.
-        for bump in self._bumps[:2]:
-            cover = Ellipticals.single(bump.point, 1.3 * bump.factor, 5.0)
-            self.proposal = self.proposal.extended(cover, np.array([0.015]))
+        covers = [Ellipticals.single(b.point, 1.3 * b.factor, 5.0) for b in self._bumps[:2]]
+        logp = self.pool.usable_logp
+        self.proposal = family_proposal(self.options, fitted, sample, logp, covers + (self._tails or []), latest.acceptance)
         rounds = len(self._scores)
         self._scores.append(latest.acceptance)
         # More draws are pointless once noise is a small part of the log weights' variance.
@@ -162,7 +166,9 @@ class Search:
         else:
             self.done = precise and latest.efficiency > (enough if rounds else max(enough, 0.7))
             level = rounds > 1 and self._scores[-1] < 1.1 * self._scores[-2]
-            stuck = level and latest.efficiency < enough and (precise or latest.acceptance < 0.3)
+            # One wild weight says less than two poor rounds.
+            poor = max(progress.efficiency for progress in self.history[-2:]) < enough
+            stuck = level and poor and (precise or latest.acceptance < 0.3)
             growth = 1.2 if precise or latest.efficiency < 0.1 else 1.7
         self._size = int(growth * self._size)
         if stuck:

@@ -17,7 +17,7 @@ from pymc.util import get_random_generator
 
 from .._arrays import Array
 from .._blas import single_threaded_blas
-from .._checks import check_count
+from .._checks import check_choice, check_count
 from .._steps.base import AdaptiveStep
 from .._steps.methods import TCopulaIMH
 from .._target.target import Target
@@ -82,7 +82,7 @@ def sample(
     var_names : list of str, optional
         The variables to record; by default all.
     idata_kwargs : dict, optional
-        Passed to `pymc.to_inference_data`.
+        Any of `coords`, `dims`, `include_transformed` and `log_likelihood`, as in PyMC.
     model : Model, optional
         By default the step's model, or the model in context.
 
@@ -96,6 +96,8 @@ def sample(
     cores = min(_usable_cores(), 4) if cores is None else check_count("cores", cores, 1)
     _check_executor(executor)
     idata_kwargs = dict(idata_kwargs or {})
+    for key in idata_kwargs:
+        check_choice("idata_kwargs", key, ("coords", "dims", "include_transformed", "log_likelihood"))
     step = _whole_model_step(step, model)
     target, recipe = step._target, step._recipe
 

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.backends.base import MultiTrace
-from pymc.backends.ndarray import NDArray
 from pymc.util import is_transformed_name
 
+from .. import _compat
 from .._arrays import Array, Floats
 from .._target.evaluators import Evaluator
 from .._target.layout import Layout
@@ -50,6 +49,7 @@ class Recorder:
         self._values: dict[str, Array] = {}
         self._stats: dict[str, Array] = {}
         self.lengths: list[int] = []
+        self._draws = 0
 
     @property
     def width(self) -> int:
@@ -58,7 +58,7 @@ class Recorder:
 
     def reserve(self, chains: int, draws: int, stat_types: dict[str, Any]) -> None:
         """Make room for the run."""
-        self.lengths = [0] * chains
+        self.lengths, self._draws = [0] * chains, draws
         self._stats = {name: np.empty((chains, draws), kind) for name, kind in stat_types.items()}
         self._values = {
             v.name: np.empty((chains, draws, *self._shapes[v.name]), v.dtype)
@@ -89,28 +89,21 @@ class Recorder:
         self.lengths[chain] = span.stop
 
     def results(self, tune: int, seconds: float, idata_kwargs: dict[str, Any]) -> Any:
-        """Convert the draws, and let go of them. Unequal chains are cut to keep the most draws."""
+        """Wrap the arrays, uncopied. Chains of unequal length are cut to keep the most draws."""
         length = max(self.lengths, key=lambda n: (n * sum(m >= n for m in self.lengths), -n))
-        chains = [chain for chain, made in enumerate(self.lengths) if made >= length]
-        trace = MultiTrace([self._trace(chain, length) for chain in chains])
-        trace.report._n_tune, trace.report._n_draws = tune, length
-        trace.report._t_sampling = seconds
-        self._values, self._stats = {}, {}
-        return pm.to_inference_data(trace, **({"model": self._model} | idata_kwargs))
-
-    def _trace(self, chain: int, length: int) -> NDArray:
-        trace = NDArray(
-            model=self._model,
-            vars=self._variables,
-            fn=NotImplemented,
-            var_shapes={name: array.shape[2:] for name, array in self._values.items()},
-            var_dtypes={name: array.dtype for name, array in self._values.items()},
+        chains = np.flatnonzero(np.array(self.lengths) >= length)
+        whole = len(chains) == len(self.lengths) and length == self._draws
+        values, stats = (
+            {name: array if whole else array[chains, :length] for name, array in arrays.items()}
+            for arrays in (self._values, self._stats)
         )
-        trace.chain, trace.draw_idx = chain, length
-        trace.samples = {name: array[chain, :length] for name, array in self._values.items()}
-        trace._stats = [{name: array[chain, :length] for name, array in self._stats.items()}]
-        trace.sampler_vars = [{name: array.dtype for name, array in self._stats.items()}]
-        return trace
+        stats["lp"] = stats.pop("model_logp")
+        attrs = {"sampling_time": seconds, "tuning_steps": tune}
+        labels = {name: idata_kwargs.get(name) for name in ("coords", "dims")}
+        results = _compat.assemble_results(self._model, values, stats, attrs, **labels)
+        if idata_kwargs.get("log_likelihood"):
+            pm.compute_log_likelihood(results, model=self._model, progressbar=False)
+        return results
 
 
 def _chosen(model: Any, names: Sequence[str] | None, include_transformed: bool) -> list[Any]:

@@ -73,6 +73,19 @@ def select(typing_context: Any, condition: Any, if_true: Any, if_false: Any) -> 
     return result(*kinds), emit
 
 
+@intrinsic
+def every(typing_context: Any, condition: Any) -> Any:
+    """Return whether a condition holds in all lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if not isinstance(condition, Lanes):
+            return args[0]
+        mask = ir.IntType(WIDTH)
+        return builder.icmp_unsigned("==", builder.bitcast(args[0], mask), mask(2**WIDTH - 1))
+
+    return types.boolean(condition), emit
+
+
 def _reinterpreted(value: Any, element: Any) -> Any:
     result = shaped_like(element, value)
 

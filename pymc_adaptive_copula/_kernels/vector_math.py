@@ -1,4 +1,4 @@
-"""Elementary functions without calls or branches, for floats or `Lanes`.
+"""Elementary functions without library calls, for floats or `Lanes`.
 
 Each is right to a few ulp and treats inf and NaN as NumPy does. The polynomials are Chebyshev
 fits on the stated ranges, made with ``mpmath.chebyfit`` at 50 digits.
@@ -6,7 +6,7 @@ fits on the stated ranges, made with ``mpmath.chebyfit`` at 50 digits.
 
 import math
 
-from .intrinsics import copysign, fabs, fma, from_bits, negative, polynomial, select, to_bits
+from .intrinsics import copysign, every, fabs, fma, from_bits, negative, polynomial, select, to_bits
 from .jit import inlined
 
 _LN2 = math.log(2.0)
@@ -60,8 +60,18 @@ def _reduce_exponent(x: float) -> tuple[float, int]:
 
 
 @inlined
+def _exp_moderate(x: float) -> float:
+    """Return exp(x) where it cannot overflow or underflow, to the same bits as the long way."""
+    m, exponent = _reduce_exponent(x)
+    scale = from_bits(exponent + (1023 << 52))
+    return fma(m, scale, scale)
+
+
+@inlined
 def exp_negative(x: float) -> float:
     """Return exp(x) for x <= 0, with less work than `exp`."""
+    if every(x > -700.0):
+        return _exp_moderate(x)
     m, exponent = _reduce_exponent(select(x < -746.0, -746.0, x))
     # Scaling in two steps keeps subnormal results right.
     scale = from_bits(exponent + ((1023 + 64) << 52))
@@ -71,6 +81,8 @@ def exp_negative(x: float) -> float:
 @inlined
 def exp(x: float) -> float:
     """Return e to the power x."""
+    if every(fabs(x) < 700.0):
+        return _exp_moderate(x)
     m, exponent = _reduce_exponent(select(x < -746.0, -746.0, select(x > 710.0, 710.0, x)))
     rest = select(x < 0.0, 2.0**-64, 2.0**64)
     scale = from_bits(exponent + (2046 << 52) - to_bits(rest))
@@ -110,6 +122,9 @@ def _with_log_limits(x: float, value: float) -> float:
 @inlined
 def log(x: float) -> float:
     """Return the natural logarithm."""
+    if every((x >= _SMALLEST_NORMAL) & (x < math.inf)):
+        m, k = _split_mantissa(x)
+        return fma(k, _LN2, _twice_atanh((m - 1.0) / (m + 1.0)))
     subnormal = x < _SMALLEST_NORMAL
     m, k = _split_mantissa(x * select(subnormal, 2.0**64, 1.0))
     k = k - select(subnormal, 64.0, 0.0)
@@ -122,8 +137,10 @@ def log1p(x: float) -> float:
     total = 1.0 + x
     m, k = _split_mantissa(total)
     # What rounding 1 + x lost, at the scale of m. It no longer matters once k is large.
-    lost = (x - (total - 1.0)) * select(k > 60.0, 0.0, _inverse_power(total, m))
-    value = fma(k, _LN2, _twice_atanh(((m - 1.0) + lost) / (m + 1.0)))
+    lost = (x - (total - 1.0)) * _inverse_power(total, m)
+    if every((x > 1e-17) & (x < 1e17)):
+        return fma(k, _LN2, _twice_atanh(((m - 1.0) + lost) / (m + 1.0)))
+    value = fma(k, _LN2, _twice_atanh(((m - 1.0) + select(k > 60.0, 0.0, lost)) / (m + 1.0)))
     return select(fabs(x) < 1e-17, x, _with_log_limits(total, value))
 
 

@@ -68,7 +68,7 @@ _FORMULAS = {
         )
     },
 }
-_LOGIC = {"AND": "{0} * {1}", "OR": "select({0} != 0.0, 1.0, {1})", "Invert": "1.0 - {0}"}
+_LOGIC = {"OR": "select({0} != 0.0, 1.0, {1})", "Invert": "1.0 - {0}"}
 
 
 class RowExpression:
@@ -162,6 +162,10 @@ class RowExpression:
             widens = variable.dtype.startswith("float") or inputs[0].dtype == "bool"
             return self._name(inputs[0]) if widens else None
         formula = self._shortcut(kind, inputs)
+        if kind in ("Mul", "AND") and all(operand.dtype == "bool" for operand in inputs):
+            # LLVM folds this into masks, which it cannot do with a product of floats.
+            both = " & ".join(f"({self._name(operand)} != 0.0)" for operand in inputs)
+            return f"select({both}, 1.0, 0.0)"
         if formula is None and kind in ("Add", "Mul"):
             return (" + " if kind == "Add" else " * ").join(map(self._name, inputs))
         if formula is None and (kind in _FORMULAS or (kind in _LOGIC and variable.dtype == "bool")):
@@ -180,7 +184,8 @@ class RowExpression:
             op, operands = producer(inputs[1])
             if isinstance(op, ps.Sign):
                 sign = self._name(operands[0])
-                return f"select({sign} > 0.0, {base}, select({sign} < 0.0, 1.0 / {base}, 1.0 + {sign}))"
+                otherwise = f"select({sign} < 0.0, 1.0 / {base}, 1.0 + {sign})"
+                return f"select({sign} > 0.0, {base}, {otherwise})"
         if kind in ("LE", "GE") and constant_value(inputs[1]) == (kind == "LE"):
             op, operands = producer(inputs[0])
             if isinstance(op, ps.Sigmoid):
