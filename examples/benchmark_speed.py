@@ -24,7 +24,7 @@ MODELS = {
 
 def one_row(model: str, sampler: str, seconds: float) -> dict:
     """Measure one sampler on one model. Peak memory is the whole process's."""
-    row = measuring.measure(MODELS[model](), sampler, ess=20_000, seconds=seconds, repeats=3)
+    row = measuring.measure(MODELS[model](), sampler, ess=20_000, seconds=seconds, repeats=7)
     truth = plain_models.stored_truth(model)
     row["mean_error"], row["sd_error"] = measuring.errors(row.pop("idata"), truth)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

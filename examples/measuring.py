@@ -93,18 +93,35 @@ def errors(idata: Any, truth: dict) -> tuple[float, float]:
     return float(np.max(mean_errors)), float(np.max(sd_errors))
 
 
+def _draws_for(run: Run, names: list[str], ess: float, seconds: float, overhead: float) -> int:
+    """Choose a run's length from pilot runs."""
+    draws, rates = 1000, []
+    while True:
+        start = time.perf_counter()
+        pilot = run(draws, 1000 + len(rates))[0]
+        took = max(time.perf_counter() - start - overhead, 1e-3)
+        rates.append(max(worst_ess(pilot, names), 1) / draws)
+        wanted = int(max(1000, min(ess / np.median(rates), draws * seconds / took)))
+        if len(rates) == 3 or took + overhead > 5:
+            return wanted
+        draws = min(wanted, 5 * draws)
+
+
 def measure(model: pm.Model, sampler: str, ess: float, seconds: float, repeats: int) -> dict:
-    """Time whole calls that reach about `ess`, or last about `seconds` if that comes first."""
+    """Time whole calls that reach about `ess`, or last about `seconds` if that comes first.
+
+    The figures are medians over as many of the `repeats` seeds as fit in that time.
+    """
     names = [variable.name for variable in model.free_RVs]
     began = time.perf_counter()
     run = SAMPLERS[sampler](model)
     prepared = time.perf_counter()
-    pilot, _ = run(1000, 0)
-    first_call = time.perf_counter() - prepared
-    warm = min(first_call, pilot.posterior.attrs.get("sampling_time", first_call))
-    draws = int(1000 * max(1, min(ess / max(worst_ess(pilot, names), 1), 2 * seconds / warm)))
-    if sampler == "DEMetropolisZ":
-        draws *= 5
+    run(20, 0)
+    first_call = time.perf_counter()
+    run(20, 0)
+    warm_call = time.perf_counter() - first_call
+    compile_seconds = prepared - began + max(first_call - prepared - warm_call, 0)
+    draws = _draws_for(run, names, ess, seconds - warm_call, warm_call)
 
     rows = []
     for seed in range(1, repeats + 1):
@@ -113,12 +130,10 @@ def measure(model: pm.Model, sampler: str, ess: float, seconds: float, repeats: 
         took = time.perf_counter() - start
         reached = worst_ess(idata, names)
         rows.append([reached, took, reached / took, evaluations / max(reached, 1e-9)])
-        if took > seconds / 2:
+        if sum(row[1] for row in rows) > seconds / 2:
             break
     row = dict(zip(["ess", "seconds", "ess_per_s", "evaluations_per_ess"], np.median(rows, axis=0)))
-    if "sampling_time" not in pilot.posterior.attrs:
-        warm = first_call
-    return row | {"compile_s": prepared - began + first_call - warm, "idata": idata}
+    return row | {"compile_s": compile_seconds, "idata": idata}
 
 
 def _pinned(function: Callable[..., Any], *arguments: Any) -> Any:

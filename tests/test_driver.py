@@ -55,7 +55,11 @@ def test_shared_tuning_tunes_once_and_keeps_the_chains_apart():
     idata = run(black_box(function), chains=4, shared_tuning=True)
     assert len(np.unique(idata.sample_stats["proposal_id"])) == 1
     assert idata.sample_stats["evaluations"][1:, -1].values.tolist() == [1000] * 3
-    assert len(set(function.points)) == len(function.points) <= idata.sample_stats["evaluations"][:, -1].sum()
+    assert (
+        len(set(function.points))
+        == len(function.points)
+        <= idata.sample_stats["evaluations"][:, -1].sum()
+    )
     assert_moments(idata.posterior["theta"][..., 1], 0.8, 0.8**0.5)
 
 

@@ -56,7 +56,9 @@ def ridge_patches(
     return Ellipticals(means, factors, np.full(count, PATCH_DOF))
 
 
-def tail_covers(meter: Meter, mean: Floats, factor: Floats, log_evidence: float) -> list[Ellipticals]:
+def tail_covers(
+    meter: Meter, mean: Floats, factor: Floats, log_evidence: float
+) -> list[Ellipticals]:
     """Return components over the few tails that most exceed those of a normal approximation.
 
     Importance samples seldom reach such a tail, and a chain that does reach it sticks there.

@@ -144,7 +144,9 @@ class Search:
             if peak is not None:
                 self._start_from([peak, *self.peaks])
 
-    def _refit_family(self, meter: Meter, latest: Round, sample: WeightedSample, power: float) -> None:
+    def _refit_family(
+        self, meter: Meter, latest: Round, sample: WeightedSample, power: float
+    ) -> None:
         fitted, noise = steadied(sample, self.peaks[0].factor if self.peaks else None)
         affordable = self.dim <= 30 and self.budget - meter.spent > 5 * self.dim * (self.dim + 3)
         if self._tails is None and power == 1 and affordable and latest.acceptance < 0.87:
@@ -152,7 +154,9 @@ class Search:
         # A bump has little mass, but a chain that finds it uncovered sticks there.
         covers = [Ellipticals.single(b.point, 1.3 * b.factor, 5.0) for b in self._bumps[:2]]
         logp = self.pool.usable_logp
-        self.proposal = family_proposal(self.options, fitted, sample, logp, covers + (self._tails or []), latest.acceptance)
+        self.proposal = family_proposal(
+            self.options, fitted, sample, logp, covers + (self._tails or []), latest.acceptance
+        )
         rounds = len(self._scores)
         self._scores.append(latest.acceptance)
         # More draws are pointless once noise is a small part of the log weights' variance.

@@ -97,7 +97,9 @@ def sample(
     _check_executor(executor)
     idata_kwargs = dict(idata_kwargs or {})
     for key in idata_kwargs:
-        check_choice("idata_kwargs", key, ("coords", "dims", "include_transformed", "log_likelihood"))
+        check_choice(
+            "idata_kwargs", key, ("coords", "dims", "include_transformed", "log_likelihood")
+        )
     step = _whole_model_step(step, model)
     target, recipe = step._target, step._recipe
 

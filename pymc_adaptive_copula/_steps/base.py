@@ -106,15 +106,23 @@ class AdaptiveStep(ChainSetup, BlockedStep):
             or self._fingerprint(point) != run.expected
         ):
             run = self._refill(point)
-        values, stats = run.pending.pop()
-        point = dict(point)
-        point.update(zip(self._own, values))
+        # This runs once per draw, so every microsecond shows.
+        position, point = -run.pending, dict(point)
+        run.pending -= 1
+        for name, values in run.values:
+            point[name] = values[position, ...]
         run.expected = self._fingerprint(point)
+        stats = run.stats.copy()
+        for name, column in run.stat_columns:
+            stats[name] = column[position]
         return point, [stats]
 
-    def _fingerprint(self, point: Mapping[str, Array]) -> bytes:
+    def _fingerprint(self, point: Mapping[str, Array]) -> list[bytes]:
         # Workers overwrite their arrays in place, so only values can be compared.
-        return b"".join([np.asarray(point[name]).tobytes() for name in self._names])
+        try:
+            return [point[name].tobytes() for name in self._names]
+        except AttributeError:
+            return [np.asarray(point[name]).tobytes() for name in self._names]
 
     def _refill(self, point: Point) -> Run:
         run = self._run
@@ -125,21 +133,22 @@ class AdaptiveStep(ChainSetup, BlockedStep):
         density.context = row
         if run is None:
             chain = self._start_chain(density, row)
-            run = self._run = Run(chain, layout, self._fingerprint(point), density.conditional)
+            own, expected = self._own_layout(layout), self._fingerprint(point)
+            run = self._run = Run(chain, layout, own, expected, density.conditional)
         elif self._fingerprint(point) != run.expected:
-            run.made -= len(run.pending)
-            run.pending, run.disturbed = [], True
+            run.made -= run.pending
+            run.pending, run.disturbed = 0, True
             run.chain.relocate(density, row[density.columns])
 
         parcel = None
         if run.chain.tuning and not self.tune:
-            run.chain.end_tuning(density, self.rng, len(run.pending))
-            run.made -= len(run.pending)
-            parcel = parcel_of(run.chain, self._own_layout(layout))
+            run.chain.end_tuning(density, self.rng, run.pending)
+            run.made -= run.pending
+            parcel = parcel_of(run.chain, run.own_layout)
             run.proposal_id = int(parcel or 0)
         self._queue(run, run.chain.advance(density, self.rng, self._lookahead(run, density)))
         if parcel is not None:
-            run.pending[-1][1]["proposal_id"] = parcel
+            run.stat_columns.append(("proposal_id", [parcel, *[int(parcel)] * (run.pending - 1)]))
         return run
 
     def _lookahead(self, run: Run, density: ModelDensity) -> int:
@@ -153,26 +162,23 @@ class AdaptiveStep(ChainSetup, BlockedStep):
         return max(size, 1)
 
     def _queue(self, run: Run, block: Block) -> None:
-        count, columns, start = len(block.draws), [], 0
-        shapes = dict(zip(run.layout.names, run.layout.shapes))
-        for name, dtype in self._own.items():
-            span = run.layout.slices[name]
-            stop = start + span.stop - span.start
-            values = block.draws.points[:, start:stop].astype(dtype).reshape(count, *shapes[name])
-            # The ellipsis keeps a scalar a 0-d array, which PyMC's trace needs.
-            columns.append([values[n, ...] for n in range(count)])
-            start = stop
+        count = len(block.draws)
+        values = run.own_layout.split(block.draws.points)
+        run.values = [(name, values[name].astype(dtype)) for name, dtype in self._own.items()]
         known = stat_values(block, run.chain, run.proposal_id)
-        names = (*self._stat_types, "warning")
-        stat_columns = [
-            value.tolist() if isinstance(value, np.ndarray) else [value] * count
-            for value in (*map(known.get, self._stat_types), None)
-        ]
-        stats = [dict(zip(names, row)) for row in zip(*stat_columns)]
-        for position in {position for position, _ in block.warnings}:
-            messages = [message for place, message in block.warnings if place == position]
-            stats[position]["warning"] = as_sampler_warning("\n".join(messages))
-        run.pending = list(zip(zip(*columns), stats))[::-1]
+        run.stats, run.stat_columns = {"warning": None}, []
+        for name in self._stat_types:
+            if isinstance(value := known[name], np.ndarray):
+                run.stat_columns.append((name, value.tolist()))
+            else:
+                run.stats[name] = value
+        if block.warnings:
+            column: list[Any] = [None] * count
+            for position, _ in block.warnings:
+                messages = [message for place, message in block.warnings if place == position]
+                column[position] = as_sampler_warning("\n".join(messages))
+            run.stat_columns.append(("warning", column))
+        run.pending = count
         run.made += count
 
     @staticmethod

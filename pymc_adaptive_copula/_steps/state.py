@@ -8,6 +8,7 @@ import numpy as np
 from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import dataclass_state
 
+from .._arrays import Array
 from .._chain import Chain
 from .._target.layout import Layout
 
@@ -18,9 +19,13 @@ class Run:
 
     Attributes
     ----------
-    pending : list
-        (values, stats) of each draw still to hand out, the next one last.
-    expected : bytes
+    values, stat_columns : list
+        The latest block, as (name, one entry per draw) pairs.
+    stats : dict
+        The stats that are the same for the whole block.
+    pending : int
+        How many draws at the block's end are still to hand out.
+    expected : list of bytes
         The point last handed out. Any other coming back means that another step has moved.
     disturbed : bool
         Whether that has happened, after which nothing is drawn ahead.
@@ -28,9 +33,13 @@ class Run:
 
     chain: Chain
     layout: Layout
-    expected: bytes
+    own_layout: Layout
+    expected: list[bytes]
     disturbed: bool
-    pending: list[tuple[tuple[Any, ...], dict[str, Any]]] = field(default_factory=list)
+    values: list[tuple[str, Array]] = field(default_factory=list)
+    stat_columns: list[tuple[str, list[Any]]] = field(default_factory=list)
+    stats: dict[str, Any] = field(default_factory=dict)
+    pending: int = 0
     made: int = 0
     proposal_id: int = 0
 
