@@ -12,4 +12,4 @@ Array = NDArray[Any]
 
 def as_floats(values: Any) -> Floats:
     """Return `values` in the one array layout that the kernels are compiled for."""
-    return np.require(values, np.float64, "CW")
+    return np.require(values, np.float64, ["C", "W"])

@@ -154,7 +154,7 @@ class Parcel(int):
 
     @classmethod
     def of(cls, proposal: Proposal) -> "Parcel":
-        """Number a proposal by its content, and remember it in this process."""
+        """Identify a proposal by its content, and remember it in this process."""
         digest = hashlib.blake2b(repr(proposal._layout).encode(), digest_size=6)
         for values in arrays.pack_blend("proposal", proposal._blend).values():
             digest.update(values.tobytes())

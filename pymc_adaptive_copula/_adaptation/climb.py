@@ -153,7 +153,7 @@ def climb(meter: Meter, start: Peak, limit: int, known: Sequence[Peak] = ()) -> 
     point, logp, basis = start.point, start.logp, start.basis
     dim = len(point)
     path: list[Peak] = []
-    moved = last_slopes = None
+    moved, last_slopes = None, np.zeros(dim)
     most_mass = -np.inf
     stride, stalled, stalls, settled = 3.0, False, 0, False
     for iteration in range(300 + 20 * dim):
@@ -211,5 +211,5 @@ def _bfgs(moved: Floats, slope_drop: Floats) -> Floats:
     if not curvature > 1e-6 * np.sqrt(square * (slope_drop @ slope_drop)):
         return np.eye(len(moved))
     # One update may stretch the basis tenfold at most: a straight slope says little of scale.
-    pull = moved * min(np.sqrt(square / curvature), 10.0) / square - slope_drop / curvature
+    pull = moved * min(float(np.sqrt(square / curvature)), 10.0) / square - slope_drop / curvature
     return np.eye(len(moved)) + np.outer(pull, moved)

@@ -77,7 +77,7 @@ class ConditionalPolicy(Policy):
 
 
 def _with_history(proposal: Blend, sample: WeightedSample) -> Blend:
-    """Add t components that cover where the conditional has been, weighted by how much they must."""
+    """Add t components over where the conditional has been, with the weight that they need."""
     if sample.size < 5 * sample.dim:
         return proposal
     mixture = fit_normal_mixture(sample, int(np.clip(sample.size // (60 * sample.dim), 1, 4)))

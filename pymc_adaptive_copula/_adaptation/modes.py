@@ -38,7 +38,7 @@ def first_climb(
 
 
 def representative(path: list[Peak]) -> Peak:
-    """Return the summit, unless it is a spike, like a funnel's neck, that the climb passed mass for."""
+    """Return the summit, or the heaviest place on the way if the summit is a mere spike."""
     heaviest = max(path, key=lambda peak: peak.log_mass)
     return heaviest if heaviest.log_mass > path[-1].log_mass + 5 else path[-1]
 

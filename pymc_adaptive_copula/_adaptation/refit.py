@@ -30,7 +30,7 @@ def steadied(sample: WeightedSample, factor: Floats | None) -> tuple[WeightedSam
     whitener = invert_factor(factor)
     vectors, stretches, _ = np.linalg.svd(whitener @ own_factor)
     logs = np.log(np.maximum(stretches, 1e-150))
-    shrinkage = min(noise / max(4 * logs @ logs, 1e-300), 1.0)
+    shrinkage = min(noise / max(4 * float(logs @ logs), 1e-300), 1.0)
     if shrinkage > 0.02:
         adjustment = factor @ (vectors * np.exp(-shrinkage * logs)) @ vectors.T @ whitener
         sample = WeightedSample(mean + (sample.points - mean) @ adjustment.T, sample.weights)
@@ -109,7 +109,7 @@ def grown(
 ) -> Mixture:
     """Add `count` components where the target most exceeds the proposal."""
     urgency = sample.weights * relative(log_ratios)
-    count = min(count, np.count_nonzero(urgency / urgency.sum()))
+    count = min(count, int(np.count_nonzero(urgency / urgency.sum())))
     seeds = sample.points[rng.choice(len(urgency), count, replace=False, p=urgency / urgency.sum())]
     parents = patches.nearest(seeds)
     # Part of the way out: in many dimensions most of one point's offset is noise.

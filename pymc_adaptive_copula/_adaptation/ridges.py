@@ -44,7 +44,7 @@ def ridge_patches(
     mass = mass.reshape(2, -1, dim)
     # What counts is the share of the parameter's variance that is at stake.
     stakes = _DISTANCES**2 @ mass
-    count = min(np.count_nonzero(stakes > 0.02), MOST_PATCHES // 2)
+    count = min(int(np.count_nonzero(stakes > 0.02)), MOST_PATCHES // 2)
     means, factors = np.empty((count, dim)), np.empty((count, dim, dim))
     directions = ridge_directions(factor)
     for index, place in enumerate(np.argsort(-stakes, axis=None)[:count]):

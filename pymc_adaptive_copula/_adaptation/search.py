@@ -163,7 +163,7 @@ class Search:
         variance = 2 * special.ndtri(max(latest.acceptance, 1e-6) / 2) ** 2
         precise = noise < max(0.04 * max(1.0, self.dim / 25), 0.1 * min(variance, 1.0))
         # Patches repay their cost in few dimensions only.
-        enough = np.interp(self.dim, [8, 16, 24, 50], [0.72, 0.5, 0.3, 0.15])
+        enough = float(np.interp(self.dim, [8, 16, 24, 50], [0.72, 0.5, 0.3, 0.15]))
         if power < 1:
             # The proposal is still travelling, which takes many small rounds.
             growth, stuck = 1.1, rounds >= 4 + self.dim // 2

@@ -66,7 +66,7 @@ def begin_or_verify(
     layout: Layout,
     starts: Floats,
     settings: dict[str, Any],
-    entropy: int | None,
+    entropy: Any,
     log_density: Callable[[Floats], Floats],
 ) -> None:
     """Write a new checkpoint's first record, or refuse one that another run wrote.

@@ -32,7 +32,7 @@ class Job:
 
     @property
     def costly(self) -> bool:
-        """Whether evaluations may be slow, so that work should be saved and shown in small parts."""
+        """Whether evaluations may be slow, so work is best saved and shown in small parts."""
         slow = self.snapshot.logp.holds_gil or self.snapshot.groups > 0
         return slow or self.workforce.external or self.checkpoint is not None
 

@@ -144,7 +144,7 @@ def spread(typing_context: Any, value: Any) -> Any:
     """Copy a float to every lane."""
     result = Lanes(types.float64)
     return result(value), lambda context, builder, _, args: convert(
-        context, builder, *args, value, result
+        context, builder, args[0], value, result
     )
 
 

@@ -104,7 +104,7 @@ class Ellipticals:
 
     @property
     def tail_powers(self) -> tuple[Floats, Floats]:
-        """The peak log densities, and the powers that turn a density into 1 / (1 + distance / dof)."""
+        """The peak log densities, and the powers that make a density 1 / (1 + distance / dof)."""
         return self._log_constants, 2 / (self.dofs + self.means.shape[1])
 
     def transform(self, index: int, normals: Floats, rng: np.random.Generator) -> Floats:

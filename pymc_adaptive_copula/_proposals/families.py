@@ -32,7 +32,7 @@ class CopulaFamily:
     def refitted(
         self, sample: WeightedSample, accepted: float, cautious: bool = False
     ) -> "CopulaFamily":
-        """Refit the adaptive terms. If `cautious`, each mixture marginal must pay its way by AIC."""
+        """Refit the adaptive terms. If `cautious`, each mixture marginal must win by AIC."""
         heavy = Ellipticals.t_with_moments(*sample.moments, DEFENSIVE_DOF)
         marginals = Marginals.fit(sample).pruned(sample, cautious)
         copula = Copula.fit(sample, marginals)

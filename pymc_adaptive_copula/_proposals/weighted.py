@@ -11,7 +11,7 @@ from .._kernels.elliptical import weighted_moments
 
 def effective_size(weights: Floats) -> float:
     """Return Kish's effective sample size."""
-    return float(weights.sum() ** 2 / max(weights @ weights, 1e-300))
+    return float(weights.sum() ** 2 / max(float(weights @ weights), 1e-300))
 
 
 def cholesky(covariance: Floats) -> Floats:

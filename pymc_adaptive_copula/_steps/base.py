@@ -60,7 +60,7 @@ class AdaptiveStep(ChainSetup, BlockedStep):
         self._stat_types = recipe.stat_types(
             density.conditional, density.groups > 0, has_unnormalised_prior(model)
         )
-        shapes = {name: (kind, []) for name, kind in self._stat_types.items()}
+        shapes: dict[str, Any] = {name: (kind, []) for name, kind in self._stat_types.items()}
         self.stats_dtypes_shapes = shapes | {"warning": (SamplerWarning, None)}
         self.stats_dtypes = [self._stat_types | {"warning": SamplerWarning}]
 

@@ -49,7 +49,8 @@ class Recipe:
             covariance = np.array(self.initial_cov, float, ndmin=2)
             if covariance.shape != (dim, dim):
                 raise ValueError(
-                    f"`initial_cov` must be a square matrix for {order}; got shape {covariance.shape}."
+                    f"`initial_cov` must be a square matrix for {order}; "
+                    f"got shape {covariance.shape}."
                 )
             factor = _factor_of(covariance)
         if self.proposal is not None:

@@ -78,7 +78,7 @@ def detach(
     outputs = rewrite_graph(outputs, include=("lower_xtensor", "canonicalize", checks))
     stages = ("ShapeOpt", "canonicalize", "stabilize", "specialize")
     outputs = rewrite_graph(outputs, include=stages, exclude=("cxx_only", "BlasOpt"))
-    return Graph(layout, inputs, data, outputs), shared
+    return Graph(layout, inputs, data, list(outputs)), shared
 
 
 def _like(variable: Any, tensor: TensorVariable) -> Any:

@@ -1,6 +1,7 @@
 """The fixed sequence of transitions that makes one draw."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -45,11 +46,11 @@ class Sweep:
 
     def reseeded(self, rng: np.random.Generator) -> "Sweep":
         """Return the same moves with fresh random streams."""
-        jump, walk = (
-            move and replace(move, stream=Stream.start(rng, move.stream.block_size))
-            for move in (self.jump, self.walk)
-        )
-        return Sweep(jump, self.jumps, walk, self.walks)
+
+        def renewed(move: Any) -> Any:
+            return move and replace(move, stream=Stream.start(rng, move.stream.block_size))
+
+        return Sweep(renewed(self.jump), self.jumps, renewed(self.walk), self.walks)
 
     def run(self, state: State, count: int, log_density: LogDensity) -> tuple[State, Draws]:
         """Make `count` sweeps. The result is the same however a run is divided into calls."""

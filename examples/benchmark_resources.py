@@ -1,0 +1,127 @@
+"""Cores, time to a first answer, memory, growth and the cost of a proposal, on Mroz."""
+
+import argparse
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import timeit
+import tracemalloc
+from pathlib import Path
+
+import pandas as pd
+
+import measuring
+import plain_models
+import pymc_adaptive_copula as pac
+
+_MODEL = """
+import pandas as pd, pymc as pm
+table = pd.read_csv({path!r})
+with pm.Model() as model:
+    line = pm.Normal("a", 0, 1000) + table.iloc[:, 1:].to_numpy(float) @ pm.Normal("b", 0, 1000, shape=11)
+    pm.Bernoulli("y", logit_p=line, observed=table.iloc[:, 0].to_numpy())
+"""
+# Both reach an ESS of 1,000 or more with these lengths.
+_FIRST_ANSWER = {
+    "pac.sample": "import pymc_adaptive_copula as pac\n"
+    "pac.sample(600, model=model, cores=1, progressbar=False, compute_convergence_checks=False)",
+    "nutpie low-rank": "import nutpie\n"
+    "nutpie.sample(nutpie.compile_pymc_model(model), draws=400, chains=4, cores=1, "
+    "adaptation='low_rank', progress_bar=False)",
+}
+
+
+def _seconds(function: object, repeats: int = 5) -> float:
+    return statistics.median(timeit.repeat(function, number=1, repeat=repeats))
+
+
+def cores() -> list[dict]:
+    """Time a million draws on one core and on two."""
+    rows = []
+    for data in ("mroz", "hmda"):
+        options = {
+            "model": plain_models.logistic(data, "normal"),
+            "random_seed": 1,
+        } | measuring.QUIET
+        pac.sample(10, **options)
+        one, two = (
+            _seconds(lambda n=n, o=options: pac.sample(250_000, cores=n, **o)) for n in (1, 2)
+        )
+        rows.append({"data": data, "one_core_s": one, "two_cores_s": two, "speed_up": one / two})
+    return rows
+
+
+def first_answer() -> list[dict]:
+    """Time whole new processes, with empty disk caches and then with warm ones."""
+    model, rows = _MODEL.format(path=str(Path(pac.datasets.__file__).with_name("mroz.csv"))), []
+    for sampler, call in _FIRST_ANSWER.items():
+        with tempfile.TemporaryDirectory() as cache:
+            caches = {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
+            command, times = [sys.executable, "-c", model + call], []
+            for _ in range(5):
+                start = time.perf_counter()
+                subprocess.run(command, env=os.environ | caches, check=True, capture_output=True)
+                times.append(time.perf_counter() - start)
+        rows.append(
+            {"sampler": sampler, "first_s": times[0], "warm_s": statistics.median(times[1:])}
+        )
+    return rows
+
+
+def _traced(model: object, draws: int, checks: bool) -> dict:
+    options = {"model": model, "cores": 1, "random_seed": 1, "progressbar": False}
+    pac.sample(100, **options)
+    seconds = _seconds(lambda: pac.sample(draws, compute_convergence_checks=False, **options), 3)
+    tracemalloc.start()
+    idata = pac.sample(draws, compute_convergence_checks=checks, **options)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    result = idata.posterior.nbytes + idata.sample_stats.nbytes
+    return {"seconds": seconds, "result_mb": result / 2**20, "peak_extra_mb": peak / 2**20}
+
+
+def memory() -> list[dict]:
+    """Trace the allocations of a million draws, the result's own included."""
+    model = plain_models.logistic("mroz", "normal")
+    return [{"checks": checks} | _traced(model, 250_000, checks) for checks in (False, True)]
+
+
+def growth() -> list[dict]:
+    """Multiply the rows by ten, and then the draws, on a simulated logistic regression."""
+    return [
+        {"rows": rows, "draws": 4 * draws}
+        | _traced(plain_models.simulated("logistic", rows), draws, False)
+        for rows, draws in ((2000, 5000), (20_000, 5000), (2000, 50_000))
+    ]
+
+
+def proposal() -> list[dict]:
+    """Time one draw and its log density in 12 dimensions, after either policy."""
+    model, rows = plain_models.logistic("mroz", "normal"), []
+    for policy, tune in {"default": 1000, "paper": 75_000}.items():
+        step = pac.TCopulaIMH(model=model, policy=policy)
+        fitted = pac.fitted_proposal(
+            pac.sample(
+                10, step=step, tune=tune, chains=1, cores=1, random_seed=1, **measuring.QUIET
+            )
+        )
+        seconds = _seconds(lambda q=fitted: q.logpdf(q.sample(2048, 0)), 200)
+        rows.append({"policy": policy, "microseconds": 1e6 * seconds / 2048})
+    return rows
+
+
+def main() -> None:
+    """Run the benchmarks."""
+    parts = {part.__name__: part for part in (cores, first_answer, memory, growth, proposal)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    measuring.silence()
+    for name in parser.parse_args().parts:
+        measuring.report(pd.DataFrame(parts[name]()), name)
+
+
+if __name__ == "__main__":
+    main()
