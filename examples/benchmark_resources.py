@@ -21,7 +21,8 @@ _MODEL = """
 import pandas as pd, pymc as pm
 table = pd.read_csv({path!r})
 with pm.Model() as model:
-    line = pm.Normal("a", 0, 1000) + table.iloc[:, 1:].to_numpy(float) @ pm.Normal("b", 0, 1000, shape=11)
+    beta = pm.Normal("beta", 0, 1000, shape=11)
+    line = pm.Normal("intercept", 0, 1000) + table.iloc[:, 1:].to_numpy(float) @ beta
     pm.Bernoulli("y", logit_p=line, observed=table.iloc[:, 0].to_numpy())
 """
 # Both reach an ESS of 1,000 or more with these lengths.
