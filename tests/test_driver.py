@@ -77,8 +77,11 @@ def test_an_interrupted_run_returns_its_draws_so_far():
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
 def test_ctrl_c_reaches_a_run_with_worker_processes():
     script = """
-import support
+import signal, support
 from pymc_adaptive_copula._driver.runner import Runner
+
+# A shell's background jobs start with the signal ignored.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 def announcing(self, block, record=Runner._record):
     record(self, block)

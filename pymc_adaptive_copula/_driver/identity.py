@@ -103,7 +103,9 @@ def begin_or_verify(
     states = [chain.state for chain in checkpoint.chains.values() if chain.importance is None]
     points = np.array([*stored["probes"], *(state.point for state in states[:2])])
     expected = [*stored["logp"], *(state.logp for state in states[:2])]
-    if not np.allclose(log_density(points), expected, rtol=1e-10, atol=1e-10, equal_nan=True):
+    # Some versions of PyTensor fold constants in single precision.
+    tolerance = 1e-10 if here["contents"] == stored["contents"] else 1e-6
+    if not np.allclose(log_density(points), expected, tolerance, tolerance, equal_nan=True):
         raise checkpoint.refusal("it is for another model or other data (the log density differs)")
-    if not np.allclose(starts, stored["starts"], rtol=1e-10, atol=1e-10):
+    if not np.allclose(starts, stored["starts"], tolerance, tolerance):
         raise checkpoint.refusal("it was made with other settings (`initvals` differs)")
