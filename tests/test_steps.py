@@ -3,6 +3,7 @@
 import copy
 import multiprocessing
 import subprocess
+import sys
 
 import numpy as np
 import pymc as pm
@@ -89,9 +90,13 @@ def test_sample_stats_describe_the_draws():
 
 
 def test_progress_bar_shows_the_acceptance_rate(capsys, monkeypatch):
+    # PyMC 5 binds the stream on import, before pytest can capture it.
+    monkeypatch.setattr("pymc.progress_bar.rich_progress.stderr", sys.stderr, raising=False)
     monkeypatch.setenv("COLUMNS", "200")
-    run(regression(), pm.sample, 100, progressbar=True)
-    assert "Accept rate" in "".join(capsys.readouterr())
+    idata = run(regression(), pm.sample, 100, progressbar=True)
+    shown = "".join(capsys.readouterr())
+    assert "Accept rate" in shown
+    assert f"{float(idata.sample_stats['accept_rate'][-1, -1]):.2f}" in shown
 
 
 @pytest.mark.parametrize("route", [pm.sample, pac.sample])

@@ -47,6 +47,9 @@ class DefaultPolicy(Policy):
         acceptance = max(latest.acceptance, 0.01)
         # Each draw should be worth about a third of an independent one, within reason.
         jumps = int(np.clip((2 - acceptance) / acceptance / 2.5, 1, 8))
+        if search.patches is not None and len(search.peaks) <= 1:
+            # One mode that needs patches is curved, and its far ends are covered least well.
+            jumps = max(jumps, 2)
         thin_places = search.patches is not None and (acceptance < 0.66 or latest.efficiency < 0.5)
         walks = 0
         if thin_places or acceptance < 0.25:

@@ -37,6 +37,15 @@ def steadied(sample: WeightedSample, factor: Floats | None) -> tuple[WeightedSam
     return sample, noise / 2 * (1 - shrinkage / 2)
 
 
+def flattened(sample: WeightedSample, logp: Floats) -> WeightedSample:
+    """Reweight a sample to a flatter target, so that a fit to it reaches along curved tails.
+
+    The power shrinks with the dimension, which holds the cost in acceptance roughly constant.
+    """
+    tilt = 0.7 / np.sqrt(sample.dim) * (sample.weights @ logp - logp)
+    return WeightedSample.normalised(sample.points, sample.weights * np.exp(np.clip(tilt, -5, 6)))
+
+
 def _fit_family(options: Options, sample: WeightedSample) -> tuple[Blend, Floats]:
     """Fit the sampler's own proposal. Also return the least weight that each term must keep."""
     family = options.family.around(*sample.moments).refitted(sample, sample.size, cautious=True)

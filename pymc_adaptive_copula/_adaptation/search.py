@@ -14,7 +14,15 @@ from .climb import Peak
 from .modes import distinct, find_peaks, first_climb, heavier_peak
 from .pool import Pool, Round, relative
 from .problem import Density, Meter, Options
-from .refit import MOST_PATCHES, PATCH_DOF, family_proposal, grown, patched_proposal, steadied
+from .refit import (
+    MOST_PATCHES,
+    PATCH_DOF,
+    family_proposal,
+    flattened,
+    grown,
+    patched_proposal,
+    steadied,
+)
 from .ridges import ridge_patches, tail_covers
 
 _MOST_VALUES_IN_A_ROUND = 6_000_000
@@ -199,7 +207,7 @@ class Search:
         room = int(min(MOST_PATCHES, sample.size / draws_per_patch)) - len(patches)
         if room > 0 and scores[-1] > np.log(1.4) and not self.done:
             patches = grown(patches, sample, log_ratios, min(room, 2 + len(patches) // 3), rng)
-        self.patches = patches.refined(sample, 5)
+        self.patches = patches.refined(flattened(sample, logp), 5)
         self.proposal = patched_proposal(self.options, self.patches, sample, logp)
         self._size = int(min((1.4 if power == 1 else 1.15) * self._size, 6000 + 800 * self.dim))
 
