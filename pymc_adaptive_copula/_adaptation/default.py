@@ -14,7 +14,7 @@ from .._transitions.sweep import Sweep
 from .policy import Policy
 from .pool import Round, relative
 from .problem import Density, Meter, Options
-from .search import Search
+from .search import MOST_DIMENSIONS, Search
 
 _WARMUP_DRAWS = 1000
 
@@ -110,7 +110,7 @@ def review(search: Search, meter: Meter) -> list[str]:
     if search.options.walk is not None or min(fit) > (0.15 if search.exhausted else 0.02):
         return []
     found = [_findings.too_many_dimensions(search.dim, *fit)] if search.dim > 50 else []
-    if search.exhausted:
+    if search.exhausted and search.dim <= MOST_DIMENSIONS:
         return [*found, _findings.budget_spent(search.spent, *fit)]
     return found or [_findings.poor_fit(*fit)]
 

@@ -26,6 +26,8 @@ from .refit import (
 from .ridges import ridge_patches, tail_covers
 
 _MOST_VALUES_IN_A_ROUND = 6_000_000
+# Beyond this a round that fits in memory cannot learn a covariance, so few are tried.
+MOST_DIMENSIONS = 150
 
 
 @dataclass(frozen=True)
@@ -63,8 +65,7 @@ class Search:
         self._bumps: list[Peak] = []
         self._tails: list[Ellipticals] | None = None
         self._climbs_left, self._probes_left = 2, 3
-        # With hundreds of dimensions a round that fits in memory cannot learn a covariance.
-        self._most_rounds = 60 if dim <= 150 else 5
+        self._most_rounds = 60 if dim <= MOST_DIMENSIONS else 5
 
     def advance(self, density: Density, rng: np.random.Generator) -> None:
         """Run the next stage."""
@@ -110,6 +111,8 @@ class Search:
         points = proposal.sample(rng, max(size, 20), balanced=True)
         latest = Round(proposal, points, meter(points), proposal.logpdf(points))
         self.history.append(Progress(meter.spent, latest.acceptance, latest.efficiency))
+        if self.dim > MOST_DIMENSIONS and latest.acceptance < 0.02:
+            self._most_rounds = 2
         self.exhausted = self.budget - meter.spent < 100 or len(self.history) >= self._most_rounds
         spare = self.budget - meter.spent > 3 * size and not self.exhausted
         if not self.peaks and not self.pool.rounds:
