@@ -1,12 +1,10 @@
 """Black boxes: evaluations beside emcee and nautilus, many workers, and the evidence."""
 
-import argparse
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import xarray as xr
 from scipy import special, stats
@@ -157,15 +155,5 @@ def evidence() -> list[dict]:
     return rows
 
 
-def main() -> None:
-    """Run the benchmarks."""
-    parts = {part.__name__: part for part in (evaluations, workers, evidence)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    measuring.silence()
-    for name in parser.parse_args().parts:
-        measuring.report(pd.DataFrame(parts[name]()), name)
-
-
 if __name__ == "__main__":
-    main()
+    measuring.run_parts(__doc__, evaluations, workers, evidence)

@@ -1,6 +1,5 @@
 """Cores, time to a first answer, memory, growth and the cost of a proposal, on Mroz."""
 
-import argparse
 import os
 import statistics
 import subprocess
@@ -10,8 +9,6 @@ import time
 import timeit
 import tracemalloc
 from pathlib import Path
-
-import pandas as pd
 
 import measuring
 import plain_models
@@ -114,15 +111,5 @@ def proposal() -> list[dict]:
     return rows
 
 
-def main() -> None:
-    """Run the benchmarks."""
-    parts = {part.__name__: part for part in (cores, first_answer, memory, growth, proposal)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    measuring.silence()
-    for name in parser.parse_args().parts:
-        measuring.report(pd.DataFrame(parts[name]()), name)
-
-
 if __name__ == "__main__":
-    main()
+    measuring.run_parts(__doc__, cores, first_answer, memory, growth, proposal)

@@ -1,5 +1,6 @@
 """What the benchmarks share: the samplers, and how a run is scored."""
 
+import argparse
 import logging
 import multiprocessing
 import os
@@ -19,6 +20,8 @@ import pymc_adaptive_copula as pac
 RESULTS = Path("results")
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
 CHAINS = 4
+# A call for this many draws only compiles, so the peers skip their tuning in it.
+WARM_UP = 2
 
 # Takes the draws per chain and a seed. Returns the results, and the evaluations made.
 Run = Callable[[int, int], tuple[Any, float]]
@@ -45,7 +48,8 @@ def nutpie_nuts(model: pm.Model, adaptation: str) -> Run:
     options = {"adaptation": adaptation, "chains": CHAINS, "cores": 1, "progress_bar": False}
 
     def run(draws: int, seed: int) -> tuple[Any, float]:
-        idata = nutpie.sample(compiled, draws=draws, seed=seed, **options)
+        tune = draws if draws == WARM_UP else None
+        idata = nutpie.sample(compiled, draws=draws, tune=tune, seed=seed, **options)
         groups = idata.sample_stats, idata.warmup_sample_stats
         return idata, float(sum(stats["n_steps"].sum() for stats in groups))
 
@@ -58,7 +62,8 @@ def pymc_step(model: pm.Model, make_step: Callable[..., Any], tune: int) -> Run:
     options = {"chains": CHAINS, "cores": 1, "model": model, "discard_tuned_samples": False}
 
     def run(draws: int, seed: int) -> tuple[Any, float]:
-        idata = pm.sample(draws, tune=tune, step=step, random_seed=seed, **options, **QUIET)
+        length = draws if draws == WARM_UP else tune
+        idata = pm.sample(draws, tune=length, step=step, random_seed=seed, **options, **QUIET)
         groups = idata.sample_stats, idata.warmup_sample_stats
         if "n_steps" not in idata.sample_stats:
             return idata, CHAINS * (tune + draws)
@@ -93,47 +98,42 @@ def errors(idata: Any, truth: dict) -> tuple[float, float]:
     return float(np.max(mean_errors)), float(np.max(sd_errors))
 
 
-def _draws_for(run: Run, names: list[str], ess: float, seconds: float, overhead: float) -> int:
-    """Choose a run's length from pilot runs."""
-    draws, rates = 1000, []
-    while True:
-        start = time.perf_counter()
-        pilot = run(draws, 1000 + len(rates))[0]
-        took = max(time.perf_counter() - start - overhead, 1e-3)
-        rates.append(max(worst_ess(pilot, names), 1) / draws)
-        wanted = int(max(1000, min(ess / np.median(rates), draws * seconds / took)))
-        if len(rates) == 3 or took + overhead > 5:
-            return wanted
-        draws = min(wanted, 5 * draws)
-
-
 def measure(model: pm.Model, sampler: str, ess: float, seconds: float, repeats: int) -> dict:
     """Time whole calls that reach about `ess`, or last about `seconds` if that comes first.
 
-    The figures are medians over as many of the `repeats` seeds as fit in that time.
+    Pilot runs set the length. The figures are medians over as many of `repeats` seeds as fit.
     """
     names = [variable.name for variable in model.free_RVs]
     began = time.perf_counter()
     run = SAMPLERS[sampler](model)
-    prepared = time.perf_counter()
-    run(20, 0)
-    first_call = time.perf_counter()
-    run(20, 0)
-    warm_call = time.perf_counter() - first_call
-    compile_seconds = prepared - began + max(first_call - prepared - warm_call, 0)
-    draws = _draws_for(run, names, ess, seconds - warm_call, warm_call)
+    run(WARM_UP, 0)
+    compiled = time.perf_counter()
+    run(WARM_UP, 0)
+    compile_seconds = (compiled - began) - (time.perf_counter() - compiled)
 
-    rows = []
-    for seed in range(1, repeats + 1):
+    def timed(draws: int, seed: int) -> dict:
         start = time.perf_counter()
         idata, evaluations = run(draws, seed)
-        took = time.perf_counter() - start
-        reached = worst_ess(idata, names)
-        rows.append([reached, took, reached / took, evaluations / max(reached, 1e-9)])
-        if sum(row[1] for row in rows) > seconds / 2:
+        took, reached = time.perf_counter() - start, worst_ess(idata, names)
+        rates = {"ess_per_s": reached / took, "evaluations_per_ess": evaluations / max(reached, 1)}
+        return {"ess": reached, "seconds": took, **rates, "idata": idata}
+
+    draws, yields = 1000, []
+    for seed in (101, 102, 103):
+        rows = [timed(draws, seed)]
+        yields.append(max(rows[0]["ess"], 1) / draws)
+        draws = int(max(1000, min(ess / np.median(yields), draws * seconds / rows[0]["seconds"])))
+        if rows[0]["seconds"] > seconds / 4:
             break
-    row = dict(zip(["ess", "seconds", "ess_per_s", "evaluations_per_ess"], np.median(rows, axis=0)))
-    return row | {"compile_s": compile_seconds, "idata": idata}
+    # A pilot that took this long is itself the measurement.
+    if rows[0]["seconds"] < 0.6 * seconds:
+        rows = []
+        while len(rows) < repeats and sum(row["seconds"] for row in rows) < seconds / 2:
+            if rows:
+                del rows[-1]["idata"]
+            rows.append(timed(draws, len(rows) + 1))
+    idata = rows[-1].pop("idata")
+    return pd.DataFrame(rows).median().to_dict() | {"compile_s": compile_seconds, "idata": idata}
 
 
 def _pinned(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -163,3 +163,13 @@ def report(table: pd.DataFrame, name: str) -> None:
     RESULTS.mkdir(exist_ok=True)
     table.to_csv(RESULTS / f"{name}.csv", index=False)
     print(table.to_string(index=False, float_format="{:.4g}".format), flush=True)
+
+
+def run_parts(description: str | None, *parts: Callable[[], list[dict]]) -> None:
+    """Run and report the parts of a benchmark that the command line asks for."""
+    named = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--parts", nargs="+", choices=named, default=list(named))
+    silence()
+    for name in parser.parse_args().parts:
+        report(pd.DataFrame(named[name]()), name)
