@@ -12,4 +12,5 @@ Array = NDArray[Any]
 
 def as_floats(values: Any) -> Floats:
     """Return `values` in the one array layout that the kernels are compiled for."""
-    return np.require(values, np.float64, ["C", "W"])
+    array = np.asarray(values, np.float64, order="C")
+    return array if array.flags.writeable else array.copy()

@@ -41,15 +41,15 @@ class Meter:
         self.spent = 0
 
     def __call__(self, points: Floats) -> Floats:
-        values = np.full(len(points), -np.inf)
-        # A search that runs away must not hand infinities to a user's code.
-        usable = np.isfinite(points).all(axis=1)
-        chosen = as_floats(points if usable.all() else points[usable])
-        if len(chosen):
-            values[usable] = self.density(chosen)
-            self.spent += len(chosen)
-        values[~(values < np.inf)] = -np.inf
-        return values
+        finite = np.isfinite(points)
+        if not finite.all():
+            # A search that runs away must not hand infinities to a user's code.
+            usable, values = finite.all(axis=1), np.full(len(points), -np.inf)
+            values[usable] = self(points[usable])
+            return values
+        self.spent += len(points)
+        values = self.density(as_floats(points))
+        return np.where(values < np.inf, values, -np.inf)
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,7 +35,7 @@ class Recorder:
         include_transformed: bool,
     ) -> None:
         self._model, self._layout = target.model, layout
-        self._variables = _chosen(self._model, var_names, include_transformed)
+        self._variables = _chosen(target.recorded_variables(), var_names, include_transformed)
         derived = [v for v in self._variables if v.name not in layout.names]
         self.evaluator: Evaluator | None = None
         self._derived = Layout((), ())
@@ -106,8 +106,9 @@ class Recorder:
         return results
 
 
-def _chosen(model: Any, names: Sequence[str] | None, include_transformed: bool) -> list[Any]:
-    variables = model.unobserved_value_vars
+def _chosen(
+    variables: list[Any], names: Sequence[str] | None, include_transformed: bool
+) -> list[Any]:
     if names is not None:
         names = [names] if isinstance(names, str) else list(names)
         known = [variable.name for variable in variables]

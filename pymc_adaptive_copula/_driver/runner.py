@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from pymc.stats.convergence import log_warning
@@ -35,6 +36,11 @@ class Job:
         """Whether evaluations may be slow, so work is best saved and shown in small parts."""
         slow = self.snapshot.logp.holds_gil or self.snapshot.groups > 0
         return slow or self.workforce.external or self.checkpoint is not None
+
+    @cached_property
+    def inline(self) -> bool:
+        """Whether a batch is simply evaluated whole, in the thread that asks."""
+        return not self.costly and not self.workforce.splits_batches
 
     def log_density(self, rows: Floats) -> Floats:
         """Evaluate the model's log density on behalf of no chain."""
@@ -76,6 +82,9 @@ class Runner:
     def evaluate(self, evaluator: Evaluator, rows: Floats) -> Floats:
         """Evaluate on the job's workers. While tuning, a checkpoint keeps every value."""
         job = self.job
+        if job.inline:
+            self.evaluations += len(rows)
+            return evaluator(rows)
 
         def pieces(rows: Floats) -> Iterator[Floats]:
             most = max(16, self.evaluations // 64) if job.costly else len(rows)

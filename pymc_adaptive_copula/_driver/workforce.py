@@ -96,6 +96,11 @@ class Workforce(ExitStack):
         self.width = self._remote.workers if self._remote and self._sharing_evaluations else 1
         self._threads = self._remote if not self._sharing_evaluations else None
 
+    @property
+    def splits_batches(self) -> bool:
+        """Whether spare cores share the batches of a compiled model."""
+        return self._threads is not None
+
     def _engage(self, executor: Executor) -> None:
         self._remote = Remote(executor, self._cargo, self.stop)
         self.callback(self._remote.close)

@@ -83,6 +83,12 @@ class Target:
             self._cache["start"] = make_initial_point_fn(model=self.model)
         return self._cache["start"](seed)
 
+    def recorded_variables(self) -> list[Any]:
+        """Return the model's variables and Deterministics, as functions of its value variables."""
+        if "recorded" not in self._cache:
+            self._cache["recorded"] = self.model.unobserved_value_vars
+        return self._cache["recorded"]
+
     def layout(self, point: Mapping[str, Array]) -> Layout:
         """Lay out all of the model's value variables with the shapes they have in `point`."""
         return Layout.of((variable.name for variable in self.model.value_vars), point)
