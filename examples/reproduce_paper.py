@@ -58,9 +58,9 @@ def markdown(rows: list[dict]) -> str:
     """Set our figures beside the paper's, which are in brackets."""
     formats = {
         "acceptance_rate": ".0%",
-        "if_min": ".3g",
-        "if_median": ".3g",
-        "if_max": ".3g",
+        "if_min": ",.2f",
+        "if_median": ",.2f",
+        "if_max": ",.2f",
         "ect_median": ",.1f",
     }
     lines = []
