@@ -136,7 +136,7 @@ def evidence() -> list[dict]:
     for data in ("mroz", "hmda"):
         for prior in ("normal", "laplace", "mixture"):
             name, model = f"{data}-{prior}", plain_models.logistic(data, prior)
-            seeds = range(10 if name == "hmda-mixture" else 40)
+            seeds = range(3 if name == "hmda-mixture" else 30)
             found = [
                 pac.log_evidence(pac.sample(model=model, cores=1, random_seed=s, **measuring.QUIET))
                 for s in seeds
