@@ -210,7 +210,9 @@ class Search:
         room = int(min(MOST_PATCHES, sample.size / draws_per_patch)) - len(patches)
         if room > 0 and scores[-1] > np.log(1.4) and not self.done:
             patches = grown(patches, sample, log_ratios, min(room, 2 + len(patches) // 3), rng)
-        self.patches = patches.refined(flattened(sample, logp), 5)
+        # Where one patch per mode has been enough, there is no curved tail to reach along.
+        plain = 1 < len(self.peaks) >= len(patches)
+        self.patches = patches.refined(sample if plain else flattened(sample, logp), 5)
         self.proposal = patched_proposal(self.options, self.patches, sample, logp)
         self._size = int(min((1.4 if power == 1 else 1.15) * self._size, 6000 + 800 * self.dim))
 
