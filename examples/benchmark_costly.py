@@ -118,16 +118,19 @@ def evaluations() -> list[dict]:
 
 
 def workers() -> list[dict]:
-    """Spread one default chain, tuning and start-up included, over a process pool."""
-    model, rows = Problem("mroz", sleeping_log_likelihood).model(), []
-    options = {"step": pac.TCopulaIMH(model=model), "chains": 1, "random_seed": 1} | measuring.QUIET
-    for count in (1, 16):
-        start = time.perf_counter()
-        with ProcessPoolExecutor(count) as executor:
-            idata = pac.sample(executor=executor, **options)
-        made = int(idata.sample_stats["evaluations"][0, -1])
-        rows.append({"workers": count, "evaluations": made, "seconds": time.perf_counter() - start})
-    return [row | {"speed_up": rows[0]["seconds"] / row["seconds"]} for row in rows]
+    """Spread one chain, and the default four, over a process pool. Tuning and start-up count."""
+    model = Problem("mroz", sleeping_log_likelihood).model()
+    options = {"step": pac.TCopulaIMH(model=model), "random_seed": 1} | measuring.QUIET
+    rows: dict[int, dict] = {1: {"chains": 1}, 4: {"chains": 4}}
+    for count in (16, 1):
+        for chains, row in rows.items():
+            start = time.perf_counter()
+            with ProcessPoolExecutor(count) as executor:
+                idata = pac.sample(executor=executor, chains=chains, **options)
+            row["evaluations"] = int(idata.sample_stats["evaluations"][:, -1].sum())
+            row[f"seconds_{count}"] = time.perf_counter() - start
+            print(row, flush=True)
+    return [row | {"speed_up": row["seconds_1"] / row["seconds_16"]} for row in rows.values()]
 
 
 def evidence() -> list[dict]:

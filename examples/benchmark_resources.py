@@ -46,7 +46,7 @@ def cores() -> list[dict]:
         } | measuring.QUIET
         pac.sample(10, **options)
         one, two = (
-            _seconds(lambda n=n, o=options: pac.sample(250_000, cores=n, **o)) for n in (1, 2)
+            _seconds(lambda n=n, o=options: pac.sample(250_000, cores=n, **o), 3) for n in (1, 2)
         )
         rows.append({"data": data, "one_core_s": one, "two_cores_s": two, "speed_up": one / two})
     return rows

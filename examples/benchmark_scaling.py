@@ -35,7 +35,11 @@ def plot(table: pd.DataFrame) -> None:
         axis.minorticks_off()
         for size, ratio in zip(own["size"], own["ratio"]):
             axis.annotate(
-                f"{ratio:.2g}", (size, ratio), (0, 6), textcoords="offset points", ha="center"
+                f"{ratio:.{0 if ratio > 5 else 1}f}",
+                (size, ratio),
+                (0, 6),
+                textcoords="offset points",
+                ha="center",
             )
         axis.margins(0.12)
     axes[0].set_ylabel("ESS/s, pac.sample over nutpie low-rank")

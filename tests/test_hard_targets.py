@@ -19,7 +19,6 @@ QUICK = [
     "calendar-years",
     "multivariate-t",
     "logistic-50",
-    "centred-schools",
 ]
 
 

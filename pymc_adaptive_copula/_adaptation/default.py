@@ -46,7 +46,7 @@ class DefaultPolicy(Policy):
         latest = search.pool.rounds[-1]
         acceptance = max(latest.acceptance, 0.01)
         # Each draw should be worth about a third of an independent one, within reason.
-        jumps = int(np.clip((2 - acceptance) / acceptance / 2.5, 1, 8))
+        jumps = int(np.clip((2 - acceptance) / acceptance / 2.5, 1 if acceptance > 0.6 else 2, 8))
         if search.patches is not None and len(search.peaks) <= 1:
             # One mode that needs patches is curved, and its far ends are covered least well.
             jumps = max(jumps, 2)

@@ -4,7 +4,14 @@ import threading
 import uuid
 from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+    wait,
+)
 from functools import cached_property
 from typing import Any
 
@@ -97,5 +104,7 @@ class Remote:
                 while slots and slots[0]:
                     yield slots.popleft()[0]
         finally:
-            for future in running:
-                future.cancel()
+            # Dask cannot cancel these futures: it runs them anyway, and logs an error for each.
+            if isinstance(self._executor, ProcessPoolExecutor | ThreadPoolExecutor):
+                for future in running:
+                    future.cancel()
