@@ -113,7 +113,10 @@ class NumbaLoop:
                 # Object mode and cache misses cost time, but the user can do nothing about them.
                 warnings.filterwarnings("ignore", "Numba will use object mode")
                 warnings.simplefilter("ignore", numba.NumbaWarning)
-                self._loop = self._loop or self._compile(data)
+                # With fastmath, fresh code and code from the disk cache round differently, so a
+                # seed would give other draws the first time.
+                with pytensor.config.change_flags(numba__fastmath=False):
+                    self._loop = self._loop or self._compile(data)
         return self._loop(rows, *data)
 
     def _compile(self, data: Sequence[Any]) -> Callable[..., Floats]:
