@@ -84,8 +84,9 @@ class Remote:
         running: dict[Future[Any], tuple[list[Any], tuple[Any, ...]]] = {}
 
         def submit(slot: list[Any], task: tuple[Any, ...], payload: bytes | None) -> None:
-            arguments = self._token, payload, uuid.uuid4().hex, function, *task
-            running[self._executor.submit(_work, *arguments)] = slot, task
+            nonce = uuid.uuid4().hex
+            future = self._executor.submit(_work, self._token, payload, nonce, function, *task)
+            running[future] = slot, task
 
         slots: deque[list[Any]] = deque()
         try:
