@@ -1,5 +1,6 @@
 """The latest rounds of importance samples, and what their weights say about a proposal."""
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,6 +51,12 @@ class Pool:
         # Row r holds the log density of round r's proposal at every point.
         self._logq = np.empty((0, 0))
         self.points = self.logp = self.log_weights = np.empty(0)
+
+    def copy(self) -> "Pool":
+        """Return a pool of the same rounds, which can be added to on its own."""
+        other = copy.copy(self)
+        other.rounds = list(self.rounds)
+        return other
 
     def add(self, new: Round) -> None:
         """Add a round, and drop the oldest one if there are too many."""

@@ -10,6 +10,7 @@ from .._proposals.ellipticals import Ellipticals
 from .._proposals.mixtures import Mixture
 from .._proposals.weighted import WeightedSample
 from .._transitions.state import State
+from . import thin_places
 from .climb import Peak
 from .modes import distinct, find_peaks, first_climb, heavier_peak
 from .pool import Pool, Round, relative
@@ -133,6 +134,8 @@ class Search:
                 self._refit_patches(self.patches, proposal, self.sample, power, rng)
             if self.done and spare and self._probes_left:
                 self._cover_ridges(meter, self.sample)
+            if self.done and self.options.walk is None:
+                self._cover_thin_places(meter, self.sample, rng)
         self.exhausted = (self.exhausted or self.ran_away) and not self.done
         self.done |= self.exhausted
 
@@ -230,6 +233,18 @@ class Search:
             self.proposal = self.proposal.extended(extra, np.full(len(extra), 0.4 / len(extra)))
             self._size = max(self._size, 500 * len(extra))
             self.done, self._scores = False, []
+
+    def _cover_thin_places(
+        self, meter: Meter, sample: WeightedSample, rng: np.random.Generator
+    ) -> None:
+        """Finish a fit that came hard. In many dimensions the thin places are too many."""
+        assert self.proposal is not None
+        latest, quick = self.history[-1], self.patches is None and len(self._scores) <= 3
+        easy = latest.acceptance > 0.8 or (quick and latest.efficiency > 0.6)
+        affordable = self.budget - meter.spent > thin_places.most_evaluations(self.dim)
+        if self.dim <= 20 and affordable and not easy:
+            shapes = self.patches or _one_patch(sample)
+            self.proposal = thin_places.covered(meter, self.proposal, self.pool, shapes, rng)
 
 
 def _one_patch(sample: WeightedSample) -> Mixture:
