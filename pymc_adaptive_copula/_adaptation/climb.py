@@ -58,15 +58,15 @@ class Peak:
 
 
 def calibrate(
-    meter: Meter, point: Floats, logp: float, basis: Floats, tries: int
+    meter: Meter, point: Floats, logp: float, basis: Floats, tries: int, heat: float = 1.0
 ) -> tuple[Floats, Floats, Floats]:
-    """Rescale each step until the density drops by about a half on either side.
+    """Rescale each step until the log density drops by about `heat` / 2 on either side.
 
     Returns the factor for each step, and the changes in log density ahead and behind.
     """
     dim = len(point)
     # Far from the mode, rounding error in logp would swamp a drop of one.
-    wanted = max(1.0, 1e-10 * abs(logp))
+    wanted = max(heat, 1e-10 * abs(logp))
     scales, too_short, too_long = np.ones(dim), np.zeros(dim), np.full(dim, np.inf)
     ahead, behind = np.empty((2, dim))
     open_ = np.arange(dim)
@@ -100,15 +100,15 @@ def _slopes(ahead: Floats, behind: Floats) -> Floats:
     return np.where(np.isfinite(central), central, np.maximum(ahead, 0) - np.maximum(behind, 0))
 
 
-def _whitening(meter: Meter, point: Floats, logp: float, basis: Floats) -> Floats:
-    """Measure the Hessian in `basis`, and return the matrix that makes it the identity."""
+def _whitening(meter: Meter, point: Floats, logp: float, basis: Floats, heat: float) -> Floats:
+    """Measure the Hessian over `heat` in `basis`, and return the matrix that makes it the identity."""
     dim = len(point)
     # Longer steps average over more kinks, whose noise adds up with the dimension.
     radius = float(np.clip(np.sqrt(dim) / 2, 0.7, 2.5))
 
     def curvatures(steps: Floats) -> Floats:
         offsets = radius * np.concatenate([steps, -steps])
-        return -(meter(point + offsets) - logp).reshape(2, -1).sum(axis=0) / radius**2
+        return -(meter(point + offsets) - logp).reshape(2, -1).sum(axis=0) / (heat * radius**2)
 
     measured = curvatures(basis)
     diagonal = np.where(np.isfinite(measured) & (np.abs(measured) > 1e-3), measured, 1.0)
@@ -148,17 +148,19 @@ def climb(meter: Meter, start: Peak, limit: int, known: Sequence[Peak] = ()) -> 
     """Climb by BFGS steps, and measure the Hessian early on and wherever they stall.
 
     Stops when `meter` reaches `limit`. Returns the way up, the summit last; or nothing, if the
-    climb runs into one of the `known` peaks.
+    climb runs into one of the `known` peaks, or cannot hope to rival them.
     """
     point, logp, basis = start.point, start.logp, start.basis
     dim = len(point)
     path: list[Peak] = []
+    began = meter.spent
     moved, last_slopes = None, np.zeros(dim)
-    most_mass = -np.inf
+    most_mass, heat = -np.inf, 1.0
     stride, stalled, stalls, settled = 3.0, False, 0, False
     for iteration in range(300 + 20 * dim):
-        scales, ahead, behind = calibrate(meter, point, logp, basis, 4 if iteration else 12)
-        basis, slopes = basis * scales[:, None], _slopes(ahead, behind)
+        reach, tries = np.sqrt(heat), 4 if iteration else 12
+        scales, ahead, behind = calibrate(meter, point, logp, reach * basis, tries, heat)
+        basis, slopes = basis * scales[:, None], _slopes(ahead, behind) / reach
         path.append(Peak(point, logp, basis))
         if (settled and np.all(scales == 1)) or stalls >= 4 or meter.spent >= limit:
             break
@@ -169,16 +171,17 @@ def climb(meter: Meter, start: Peak, limit: int, known: Sequence[Peak] = ()) -> 
         # A step to a neighbour is the fallback where differences mislead, as beside a kink.
         neighbour = int(np.argmax(np.maximum(ahead, behind)))
         neighbour_gain = max(ahead[neighbour], behind[neighbour])
-        neighbour_step = basis[neighbour] * (1 if ahead[neighbour] > behind[neighbour] else -1)
+        forwards = ahead[neighbour] > behind[neighbour]
+        neighbour_step = basis[neighbour] * (reach if forwards else -reach)
 
         affordable = meter.spent + dim**2 < limit
         measure = affordable and (stalled or (iteration == 1 and dim <= 20))
         if measure:
-            change = _whitening(meter, point, logp, basis)
+            change = _whitening(meter, point, logp, reach * basis, heat)
         elif moved is not None:
             change = _bfgs(moved / scales, last_slopes * scales - slopes)
         else:
-            change = np.diag(np.clip(_curvatures(ahead, behind), 0.2, 1e100) ** -0.5)
+            change = np.diag(np.clip(_curvatures(ahead, behind) / heat, 0.2, 1e100) ** -0.5)
         basis, slopes = change @ basis, change @ slopes
 
         length = float(np.linalg.norm(slopes))
@@ -191,9 +194,12 @@ def climb(meter: Meter, start: Peak, limit: int, known: Sequence[Peak] = ()) -> 
         elif multiple:
             moved, last_slopes = multiple * direction, slopes
             point, stride = point + moved @ basis, float(np.linalg.norm(moved))
-        stalled, logp = new_logp - logp < 0.3, new_logp
+        gain, logp = new_logp - logp, new_logp
+        stalled, heat = gain < 0.3 and heat == 1, _next_heat(heat, gain, dim)
 
         if any(peak.holds(point, logp) for peak in known):
+            return []
+        if known and _is_hopeless(path, known, (limit - meter.spent) / (meter.spent - began)):
             return []
         # Only a Hessian that hardly changed the basis can be trusted, and with it the stall.
         stretches = np.linalg.norm(change, axis=1)
@@ -203,6 +209,23 @@ def climb(meter: Meter, start: Peak, limit: int, known: Sequence[Peak] = ()) -> 
         if len(path) * dim**2 > 2_000_000:
             path = path[::2]
     return path
+
+
+def _is_hopeless(path: list[Peak], known: Sequence[Peak], time_left: float) -> bool:
+    """Whether twice the latest pace would end far below the known peaks.
+
+    `time_left` is the evaluations that remain over those spent on `path`.
+    """
+    if len(path) < 20:
+        return False
+    pace = (path[-1].logp - path[-11].logp) * len(path) / 10
+    lowest = min(peak.logp for peak in known)
+    return path[-1].logp + 2 * pace * time_left < lowest - 100 - 10 * len(path[-1].point)
+
+
+def _next_heat(heat: float, gain: float, dim: int) -> float:
+    """Widen the differences while steps gain much, so that they span the kinks a step crosses."""
+    return max(1.0, min(4 * heat, 4 * gain / dim), heat / (2 if gain > heat else 10))
 
 
 def _bfgs(moved: Floats, slope_drop: Floats) -> Floats:

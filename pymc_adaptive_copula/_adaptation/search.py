@@ -65,7 +65,7 @@ class Search:
         self._scores: list[float] = []
         self._bumps: list[Peak] = []
         self._tails: list[Ellipticals] | None = None
-        self._climbs_left, self._probes_left = 2, 3
+        self._climbs_left, self._probes_left = 5, 3
         self._most_rounds = 60 if dim <= MOST_DIMENSIONS else 5
 
     def advance(self, density: Density, rng: np.random.Generator) -> None:
@@ -150,8 +150,14 @@ class Search:
             self.patches = Mixture(components[chosen], weights / weights.sum())
 
     def _climb_again(self, meter: Meter, latest: Round) -> None:
-        """Follow the largest weight of a poor round: the first climb may have stuck at a kink."""
-        if latest.efficiency < 0.2 and self.peaks and self._climbs_left:
+        """Follow the largest weight of a poor round: the first climb may have stuck at a kink.
+
+        The last few climbs are kept for when the rounds have travelled to higher ground.
+        """
+        if latest.efficiency >= 0.2 or not self.peaks:
+            return
+        higher = latest.logp.max() > self.peaks[0].logp + 10
+        if self._climbs_left > (0 if higher else 3):
             self._climbs_left -= 1
             towards = latest.points[np.argmax(latest.logp - latest.logq)]
             peak = heavier_peak(meter, self.peaks[0], towards, (meter.spent + self.budget) // 2)
