@@ -88,7 +88,8 @@ def with_nautilus(problem: Problem) -> tuple[float, float]:
 
     sampler = nautilus.Sampler(from_cube, problem.log_posterior, len(problem.mean), seed=1)
     sampler.run(n_eff=WANTED_ESS)
-    return float(sampler.n_eff), 0
+    # It cannot stop before it has explored, so none of its cost scales with the ESS.
+    return float(sampler.n_eff), problem.calls
 
 
 def evaluations() -> list[dict]:
@@ -119,6 +120,8 @@ def evaluations() -> list[dict]:
 
 def workers() -> list[dict]:
     """Spread one chain, and the default four, over a process pool. Tuning and start-up count."""
+    # This loads our kernels, which would otherwise count against whichever run came first.
+    pac.sample(10, model=Problem("mroz", mroz_log_likelihood).model(), cores=1, **measuring.QUIET)
     model = Problem("mroz", sleeping_log_likelihood).model()
     options = {"step": pac.TCopulaIMH(model=model), "random_seed": 1} | measuring.QUIET
     rows: dict[int, dict] = {1: {"chains": 1}, 4: {"chains": 4}}

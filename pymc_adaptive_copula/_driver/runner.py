@@ -146,7 +146,8 @@ class Runner:
         job, width = self.job, self.job.workforce.width
         made = self.kept if self.frozen else self.tuned
         if job.costly:
-            size = width * max(made // (16 * width), 16 // width, 4)
+            # Workers wait for each other at the end of a block, so each gets several rows.
+            size = width * max(made // (16 * width), 16 // width, 8)
         else:
             size = 512 if self.walks else max(2048, 2 * made)
         return max(min(size, _LARGEST_BLOCK, _MOST_VALUES_IN_A_BLOCK // job.recorder.width), 1)

@@ -128,7 +128,9 @@ class Workforce(ExitStack):
             raise Stopped
         remote, pieces = None, -(-len(rows) // most)
         if self._sharing_evaluations:
-            remote, pieces = self._remote, max(pieces, min(len(rows), 4 * self.width))
+            # Two tasks a worker even out uneven costs, and whole waves leave no worker idle.
+            waves = max(-(-pieces // self.width), 2)
+            remote, pieces = self._remote, min(len(rows), waves * self.width)
         elif self._threads and len(rows) >= _FEWEST_TO_SHARE and not evaluator.holds_gil:
             remote, pieces = self._threads, max(pieces, self._threads.workers)
         parts = np.array_split(rows, pieces) if pieces > 1 else [rows]
