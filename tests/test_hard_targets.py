@@ -33,12 +33,12 @@ def test_suite(name):
 
 def test_the_far_ends_of_a_curved_tail_are_covered():
     """A chain stays at a point for about as many draws as the target exceeds the proposal."""
-    idata = run(CASES["banana"]()[0], draws=10, tune=0, chains=8)
+    idata = run(CASES["banana"]()[0], draws=10, tune=0, chains=12)
     x = np.r_[-np.linspace(3, 3.8, 20), np.linspace(3, 3.8, 20)]
     log_target = stats.norm.logpdf(x) + stats.norm.logpdf(0, 0, 0.3)
-    fits = [pac.fitted_proposal(idata, chain=chain) for chain in range(8)]
+    fits = [pac.fitted_proposal(idata, chain=chain) for chain in range(12)]
     stays = np.exp([log_target - fit.logpdf(np.column_stack([x, x**2])) for fit in fits])
-    assert np.median(stays.max(axis=1)) < 10
+    assert stays.max() < 30
 
 
 def flat_model(function, dim):

@@ -20,17 +20,17 @@ from .problem import Meter
 # The target's density over the proposal's is about how many draws a chain stays at a point.
 _THIN, _STICKY, _HOPELESS = 2.5, 10.0, 50.0
 _HARMLESS_MASS = 1e-5
-_PASSES, _ROUNDS_IN_A_PASS, _COVERS_IN_A_PASS = 4, 2, 4
+_PASSES, _ROUNDS_IN_A_PASS, _COVERS_IN_A_PASS = 5, 2, 4
 _DOF = 5.0
 
 
 def most_evaluations(dim: int) -> int:
     """Return the most that `covered` can spend."""
-    return (1 + _PASSES * _ROUNDS_IN_A_PASS) * _round_size(dim)
+    return _PASSES * (1 + _ROUNDS_IN_A_PASS) * _round_size(dim)
 
 
 def _round_size(dim: int) -> int:
-    return 600 + 80 * dim
+    return 1000 + 40 * dim
 
 
 def covered(
@@ -52,8 +52,10 @@ def covered(
         masses, ratios = np.nan_to_num(np.exp(np.minimum(logs - log_evidence, 20)))
         return masses / len(masses), ratios
 
-    explore(shapes, 1 + 12 / dim)
-    for _ in range(_PASSES):
+    all_clears = 0
+    for attempt in range(_PASSES):
+        if attempt == 0 or all_clears:
+            explore(shapes, 1 + 12 / dim)
         sample = _thinnest(pool.points, *survey())
         if sample is None:
             break
@@ -66,7 +68,12 @@ def covered(
             sample = _thinnest(pool.points, masses, ratios) or sample
             covers = covers.refined(sample, 3)
         if masses[ratios > _STICKY].sum() < _HARMLESS_MASS:
-            break
+            # One search in the wrong direction proves little.
+            all_clears += 1
+            if all_clears == 2:
+                break
+            continue
+        all_clears = 0
         weights = np.clip(2 * masses[ratios > _THIN].sum() * covers.weights, 0.002, 0.015)
         proposal = proposal.extended(covers.components.inflated(widening), weights)
         shapes = shapes.extended(covers.components, float(weights.sum()))
