@@ -101,7 +101,7 @@ def _slopes(ahead: Floats, behind: Floats) -> Floats:
 
 
 def _whitening(meter: Meter, point: Floats, logp: float, basis: Floats, heat: float) -> Floats:
-    """Measure the Hessian over `heat` in `basis`, and return the matrix that makes it the identity."""
+    """Measure the Hessian in `basis`, and return the matrix that makes it `heat` times identity."""
     dim = len(point)
     # Longer steps average over more kinks, whose noise adds up with the dimension.
     radius = float(np.clip(np.sqrt(dim) / 2, 0.7, 2.5))

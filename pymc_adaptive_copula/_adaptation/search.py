@@ -243,14 +243,14 @@ class Search:
     def _cover_thin_places(
         self, meter: Meter, sample: WeightedSample, rng: np.random.Generator
     ) -> None:
-        """Finish a fit that came hard. In many dimensions the thin places are too many."""
+        """Finish a fit that is not close. In many dimensions the thin places are too many."""
         assert self.proposal is not None
-        latest, quick = self.history[-1], self.patches is None and len(self._scores) <= 3
-        easy = latest.acceptance > 0.8 or (quick and latest.efficiency > 0.6)
+        latest = self.history[-1]
+        hard = self.patches is not None or len(self._scores) > 3 or latest.efficiency <= 0.6
         affordable = self.budget - meter.spent > thin_places.most_evaluations(self.dim)
-        if self.dim <= 20 and affordable and not easy:
+        if latest.acceptance <= 0.8 and self.dim <= (20 if hard else 10) and affordable:
             shapes = self.patches or _one_patch(sample)
-            self.proposal = thin_places.covered(meter, self.proposal, self.pool, shapes, rng)
+            self.proposal = thin_places.covered(meter, self.proposal, self.pool, shapes, rng, hard)
 
 
 def _one_patch(sample: WeightedSample) -> Mixture:

@@ -34,9 +34,17 @@ def _round_size(dim: int) -> int:
 
 
 def covered(
-    meter: Meter, proposal: Blend, pool: Pool, shapes: Mixture, rng: np.random.Generator
+    meter: Meter,
+    proposal: Blend,
+    pool: Pool,
+    shapes: Mixture,
+    rng: np.random.Generator,
+    thorough: bool,
 ) -> Blend:
-    """Add light components where `proposal` is thin. They start with the nearest of `shapes`."""
+    """Add light components where `proposal` is thin. They start with the nearest of `shapes`.
+
+    Unless it is `thorough`, the search ends if one wide round finds no place to stick.
+    """
     dim, log_evidence, pool = proposal.dim, pool.log_evidence, pool.copy()
     widening = 1 + 1.8 / np.sqrt(dim)
 
@@ -56,8 +64,9 @@ def covered(
     for attempt in range(_PASSES):
         if attempt == 0 or all_clears:
             explore(shapes, 1 + 12 / dim)
-        sample = _thinnest(pool.points, *survey())
-        if sample is None:
+        masses, ratios = survey()
+        sample = _thinnest(pool.points, masses, ratios)
+        if sample is None or not (thorough or masses[ratios > _STICKY].sum() > 10 * _HARMLESS_MASS):
             break
         seeds = np.unique(sample.resample(rng, _COVERS_IN_A_PASS), axis=0)
         parts = Ellipticals(seeds, shapes.nearest(seeds).factors, np.full(len(seeds), _DOF))
