@@ -45,9 +45,12 @@ def cores() -> list[dict]:
             "random_seed": 1,
         } | measuring.QUIET
         pac.sample(10, **options)
-        one, two = (
-            _seconds(lambda n=n, o=options: pac.sample(250_000, cores=n, **o), 3) for n in (1, 2)
-        )
+        # Taking turns keeps a drift in the machine's speed out of the ratio.
+        times = [
+            _seconds(lambda n=n, o=options: pac.sample(250_000, cores=n, **o), 1)
+            for n in (1, 2) * 9
+        ]
+        one, two = statistics.median(times[::2]), statistics.median(times[1::2])
         rows.append({"data": data, "one_core_s": one, "two_cores_s": two, "speed_up": one / two})
     return rows
 

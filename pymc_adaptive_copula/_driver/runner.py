@@ -17,7 +17,7 @@ from .checkpoint import Checkpoint
 from .recorder import Recorder
 from .workforce import Workforce
 
-_LARGEST_BLOCK, _MOST_VALUES_IN_A_BLOCK = 8192, 2**21
+_LARGEST_BLOCK, _MOST_VALUES_IN_A_BLOCK = 32_768, 2**21
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,7 +149,8 @@ class Runner:
             # Workers wait for each other at the end of a block, so each gets several rows.
             size = width * max(made // (16 * width), 16 // width, 8)
         else:
-            size = 512 if self.walks else max(2048, 2 * made)
+            # Threads take turns at the GIL for each block, so long runs use few, large ones.
+            size = 512 if self.walks else max(2048, min(2 * made, 8192), made)
         return max(min(size, _LARGEST_BLOCK, _MOST_VALUES_IN_A_BLOCK // job.recorder.width), 1)
 
     def _record(self, block: Block) -> None:
