@@ -81,7 +81,7 @@ def alone(target, sampler, route=pac.sample, policy="default", draws=30_000):
     start = {"initial_mean": [0, 0], "initial_cov": 9 * np.eye(2)} if policy == "paper" else {}
     step = SAMPLERS[sampler](model=model, policy=policy, **start)
     # A random walk visits the tails in rare bursts, so their standard errors need long batches.
-    draws *= 4 if sampler.startswith("RWM") and route is pac.sample else 1
+    draws *= 4 if sampler.startswith("RWM") and (route, policy) == (pac.sample, "default") else 1
     idata = run(model, route, draws, step, tune=6000 if policy == "paper" else 1000)
     return worst_z(target, idata.posterior["x"].values)
 
