@@ -9,6 +9,7 @@ from .._arrays import Floats
 from .._kernels.elliptical import mix
 from .._proposals.blend import Blend
 from .._proposals.weighted import WeightedSample, effective_size
+from .problem import Meter
 
 _ROUNDS_KEPT = 3
 
@@ -26,6 +27,20 @@ class Round:
     points: Floats
     logp: Floats
     logq: Floats
+
+    @classmethod
+    def drawn(
+        cls,
+        meter: Meter,
+        proposal: Blend,
+        rng: np.random.Generator,
+        size: int,
+        *,
+        balanced: bool = False,
+    ) -> "Round":
+        """Draw `size` points as `Blend.sample` does, and evaluate both densities at them."""
+        points = proposal.sample(rng, size, balanced=balanced)
+        return cls(proposal, points, meter(points), proposal.logpdf(points))
 
     @property
     def efficiency(self) -> float:

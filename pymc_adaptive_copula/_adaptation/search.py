@@ -109,8 +109,7 @@ class Search:
 
     def _run_round(self, meter: Meter, proposal: Blend, rng: np.random.Generator) -> None:
         size = min(self._size, _MOST_VALUES_IN_A_ROUND // self.dim, self.budget - meter.spent)
-        points = proposal.sample(rng, max(size, 20), balanced=True)
-        latest = Round(proposal, points, meter(points), proposal.logpdf(points))
+        latest = Round.drawn(meter, proposal, rng, max(size, 20), balanced=True)
         self.history.append(Progress(meter.spent, latest.acceptance, latest.efficiency))
         if self.dim > MOST_DIMENSIONS and latest.acceptance < 0.02:
             self._most_rounds = 2

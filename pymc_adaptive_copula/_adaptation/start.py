@@ -41,10 +41,9 @@ def _past_kinks(meter: Meter, peak: Peak, rng: np.random.Generator, limit: int) 
     """While a peak's normal fits badly, climb on from where the target most exceeds it."""
     for _ in range(3):
         proposal = CopulaFamily.around(peak.point, peak.factor).blend()
-        points = proposal.sample(rng, 1000)
-        trial = Round(proposal, points, meter(points), proposal.logpdf(points))
+        trial = Round.drawn(meter, proposal, rng, 1000)
         if trial.efficiency > 0.5:
             break
-        towards = points[np.argmax(trial.logp - trial.logq)]
+        towards = trial.points[np.argmax(trial.logp - trial.logq)]
         peak = heavier_peak(meter, peak, towards, limit) or peak
     return peak

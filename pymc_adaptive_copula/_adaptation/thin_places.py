@@ -51,8 +51,7 @@ def covered(
     def explore(around: Mixture, inflation: float) -> None:
         parts = replace(around.components, dofs=np.full(len(around), _DOF))
         scouts = Blend(None, parts.inflated(inflation), (around.weights + 3 / len(around)) / 4)
-        points = scouts.sample(rng, _round_size(dim))
-        pool.add(Round(scouts, points, meter(points), scouts.logpdf(points)))
+        pool.add(Round.drawn(meter, scouts, rng, _round_size(dim)))
 
     def survey() -> tuple[Floats, Floats]:
         """Return the mass that each pooled point stands for, and the ratio of densities there."""
