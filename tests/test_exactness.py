@@ -80,8 +80,6 @@ def alone(target, sampler, route=pac.sample, policy="default", draws=30_000):
     # The paper's policy learns from its own iterates, so it needs a start that covers the target.
     start = {"initial_mean": [0, 0], "initial_cov": 9 * np.eye(2)} if policy == "paper" else {}
     step = SAMPLERS[sampler](model=model, policy=policy, **start)
-    # A random walk visits the tails in rare bursts, so their standard errors need long batches.
-    draws *= 4 if sampler.startswith("RWM") and (route, policy) == (pac.sample, "default") else 1
     idata = run(model, route, draws, step, tune=6000 if policy == "paper" else 1000)
     return worst_z(target, idata.posterior["x"].values)
 
@@ -119,7 +117,9 @@ def broken_hastings(monkeypatch):
 class TestEverySampler:
     @pytest.mark.parametrize("policy", ["default", "paper"])
     def test_alone(self, target, sampler, policy):
-        assert alone(target, sampler, policy=policy) < TOLERANCE
+        # A random walk visits the tails in rare bursts, so their standard errors need long batches.
+        draws = 120_000 if sampler.startswith("RWM") and policy == "default" else 30_000
+        assert alone(target, sampler, policy=policy, draws=draws) < TOLERANCE
 
     def test_alone_in_pm_sample(self, target, sampler):
         assert alone(target, sampler, pm.sample, draws=12_000) < TOLERANCE
