@@ -68,8 +68,21 @@ def build_regression():
 regression = cache(build_regression)
 
 
+def small_probit():
+    rows = np.arange(240)
+    x, groups = np.sin(rows**2.0), rows % 20
+    y = x + np.cos(groups**2.0) + 1.4 * np.sin(rows**3.0) > 0
+    return pac.models.probit_random_effects(x, y, groups)
+
+
 def bowl(theta):
     return -0.5 * float(((theta - 1.0) ** 2).sum())
+
+
+def curved(theta):
+    """With `black_box`'s prior, the first coordinate is N(0, 1), and the second bends round it."""
+    x, y = theta
+    return float(-0.375 * x**2 + y**2 / 8 - 0.5 * ((y - x**2) / 0.3) ** 2)
 
 
 def black_box(function=bowl, dim=2):

@@ -1,0 +1,155 @@
+"""What release 0.1 (commit 4f91db7) promised: its interface, and the files that it wrote."""
+
+import gzip
+import inspect
+from operator import attrgetter
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_adaptive_copula as pac
+from support import (
+    ROOT,
+    SAMPLERS,
+    assert_moments,
+    black_box,
+    curved,
+    regression,
+    run,
+    small_probit,
+)
+
+STORED = ROOT / "tests" / "fixtures" / "release-0.1"
+EXPECTED = dict(np.load(STORED / "expected.npz"))
+
+STEP = (
+    "policy='default', max_evaluations=None, initial_mean=None, initial_cov=None, thin=1, "
+    "model=None, rng=None, initial_point=None, compile_kwargs=None, blocked=True"
+)
+UPDATES = (50, 100, 150, 200, 300, 500, 700, 1000, 2000, 5000, 10_000, 20_000, 30_000)
+SIGNATURES = {
+    "TCopulaIMH.__init__": "self, vars=None, *, antithetic=False, fixed_component=False, "
+    f"proposal=None, {STEP}",
+    "MixtureIMH.__init__": f"self, vars=None, *, proposal=None, {STEP}",
+    "AdaptiveRWM.__init__": "self, vars=None, *, components=3, kappa1=None, kappa2=None, "
+    f"kappa3=25.0, third_dof=None, {STEP}",
+    "PaperPolicy": f"updates={(*UPDATES, *range(50_000, 400_001, 25_000))}, stage_one=5000, "
+    "walk_iterations=0, initial_iterations=None, refresh_every=100",
+    "Evidence": "estimate, standard_error, pareto_k",
+    "sample": "draws=1000, *, step=None, tune=1000, chains=4, cores=None, random_seed=None, "
+    "progressbar=True, compute_convergence_checks=True, executor=None, shared_tuning=False, "
+    "checkpoint=None, initvals=None, var_names=None, idata_kwargs=None, model=None",
+    "efficiency_table": "results, *, var_names=None",
+    "inefficiency": "data, *, var_names=None, method='paper'",
+    "log_evidence": "idata",
+    "fitted_proposal": "idata, chain=0, *, var_name=None",
+    "Proposal.sample": "self, size, random_seed=None",
+    "Proposal.logpdf": "self, points",
+    "Proposal.save": "self, path",
+    "Proposal.load": "path",
+    "models.group_effects": "idata, model=None, *, random_seed=None",
+    "models.logistic_regression": "X, y, prior='normal', *, mixture_variances=(0.01, 1e4)",
+    "models.quantile_regression": "X, y, quantile=0.1, prior='normal', *, "
+    "mixture_variances=(1e-4, 1.0)",
+    "models.probit_random_effects": "X, y, groups, prior='normal', *, integration='importance', "
+    "nodes=32, mixture_variances=(1e-4, 1e4)",
+    "priors.normal": "name, *, variance=1e6, **kwargs",
+    "priors.laplace": "name, **kwargs",
+    "priors.mixture": "name, *, small_variance=0.01, large_variance=1e4, **kwargs",
+    "plots.plot_efficiency": "results, measure='if', *, ax=None",
+    "plots.plot_marginals": "idata, var_names=None, *, coords=None, proposal=None, model=None, "
+    "ax=None",
+    "plots.plot_tuning": "idata, *, ax=None",
+    "datasets.load_cps1988": "",
+    "datasets.load_hmda": "",
+    "datasets.load_mroz": "",
+    "datasets.load_verbagg": "",
+    "datasets.simulate_pap_smear": "random_seed=0",
+}
+# None stands for "as the policy likes", which under the released policies is False.
+NOW_OPTIONAL = {("sample", "shared_tuning")}
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_released_arguments_keep_their_place_and_default(name):
+    released = inspect.signature(eval(f"lambda {SIGNATURES[name]}: None")).parameters
+    present = inspect.signature(attrgetter(name)(pac)).parameters
+    for position, (key, old) in enumerate(released.items()):
+        new = present[key]
+        assert new.kind == old.kind
+        assert new.default == old.default or ((name, key) in NOW_OPTIONAL and new.default is None)
+        assert old.kind != old.POSITIONAL_OR_KEYWORD or list(present)[position] == key
+    assert all(new.default is not new.empty for key, new in present.items() if key not in released)
+
+
+@pytest.mark.parametrize("route", [pm.sample, pac.sample])
+def test_released_sample_stats_and_attributes(route):
+    idata = run(regression(), route, 200)
+    kinds = {name: values.dtype.name for name, values in idata.sample_stats.data_vars.items()}
+    floats = dict.fromkeys(["accepted", "accept", "accept_rate", "lp", "log_weight"], "float64")
+    counts = dict.fromkeys(["evaluations", "nan_logp", "proposal_id"], "int64")
+    assert kinds.items() >= (floats | counts).items()
+    assert idata.posterior.attrs.keys() >= {"sampling_time", "tuning_steps"}
+    proposal = pac.fitted_proposal(idata)
+    assert proposal.labels == ["beta[0]", "beta[1]", "sigma_log__"]
+    assert list(proposal.history)[:3] == ["evaluations", "acceptance", "efficiency"]
+    assert list(pac.efficiency_table({"": idata})) == [
+        "acceptance_rate",
+        *(f"{m}_{s}" for m in ("if", "ess", "ect") for s in ("min", "median", "max")),
+        "ess_bulk",
+        "ess_tail",
+    ]
+
+
+def unpacked(name, folder):
+    path = folder / name
+    path.write_bytes(gzip.decompress((STORED / f"{name}.gz").read_bytes()))
+    return path
+
+
+def assert_curved(idata):
+    theta = idata.posterior["theta"].values
+    assert_moments(theta[..., 0], 0, 1)
+    assert_moments(theta[..., 1] - theta[..., 0] ** 2, 0, 0.3)
+
+
+@pytest.mark.parametrize("sampler", SAMPLERS)
+def test_a_finished_checkpoint_reads_back_and_extends(sampler, tmp_path):
+    model = black_box(curved)
+    options = {
+        "step": SAMPLERS[sampler](model=model, max_evaluations=5000),
+        "checkpoint": unpacked(sampler, tmp_path),
+        "tune": 100,
+        "shared_tuning": True,
+    }
+    longer = 12_000 if sampler.startswith("RWM") else 1500
+    for draws in (30, longer, longer):
+        idata = run(model, draws=draws, **options)
+        np.testing.assert_array_equal(idata.posterior["theta"][:, :30], EXPECTED[sampler])
+        np.testing.assert_array_equal(idata.sample_stats["lp"][:, :30], EXPECTED[f"{sampler} lp"])
+    assert_curved(idata)
+
+
+def test_a_pseudo_marginal_checkpoint_reads_back_and_extends(tmp_path):
+    options = {"draws": 1500, "tune": 200, "chains": 1}
+    idata = run(small_probit(), checkpoint=unpacked("probit", tmp_path), **options)
+    beta, fresh = idata.posterior["beta"], run(small_probit(), **options).posterior["beta"]
+    np.testing.assert_array_equal(beta[:, :30], EXPECTED["probit"])
+    assert float(beta.mean()) == pytest.approx(float(fresh.mean()), abs=0.25 * float(fresh.std()))
+    assert idata.sample_stats["importance_draws"].min() >= 8
+    assert idata.sample_stats["loglik_variance"].max() < 0.02
+
+
+def test_a_checkpoint_from_the_middle_of_tuning_finishes(tmp_path):
+    assert_curved(run(black_box(curved), draws=2000, checkpoint=unpacked("in-tuning", tmp_path)))
+
+
+def test_a_patched_proposal_opens_whole_and_starts_a_run(tmp_path):
+    pac.Proposal.load(STORED / "proposal.npz").save(tmp_path / "again")
+    for path in (STORED / "proposal.npz", tmp_path / "again"):
+        proposal = pac.Proposal.load(path)
+        np.testing.assert_allclose(proposal.logpdf(EXPECTED["points"]), EXPECTED["logpdf"], 1e-10)
+        np.testing.assert_array_equal(proposal.history.iloc[:, :3], EXPECTED["history"])
+    model = black_box(curved)
+    assert_curved(run(model, draws=2000, step=pac.TCopulaIMH(model=model, proposal=proposal)))
