@@ -2,6 +2,7 @@
 
 from . import datasets, models, plots, priors
 from ._adaptation.paper import PaperPolicy
+from ._black_box import black_box
 from ._driver.api import sample
 from ._efficiency import efficiency_table, inefficiency
 from ._evidence import Evidence, log_evidence
@@ -17,6 +18,7 @@ __all__ = [
     "PaperPolicy",
     "Proposal",
     "TCopulaIMH",
+    "black_box",
     "datasets",
     "efficiency_table",
     "fitted_proposal",

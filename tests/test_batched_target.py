@@ -1,31 +1,96 @@
+"""The fast log density against the model's own."""
+
 import platform
 import re
+from functools import cache
 
 import numba
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from llvmlite import binding
 from pytensor.compile.mode import Mode
+from scipy import sparse
 
-from pymc_adaptive_copula._target import program
-from pymc_adaptive_copula._target.evaluators import FusedEvaluator
-from pymc_adaptive_copula._target.row_kernel import compiled_kernel
+import pymc_adaptive_copula as pac
+from pymc_adaptive_copula._tape import instructions
+from pymc_adaptive_copula._tape.tape import Tape
+from pymc_adaptive_copula._target.evaluators import TapeEvaluator
 from pymc_adaptive_copula._target.target import Target
-from support import build_regression, regression
+from support import black_box, bowl, build_regression, regression, run
 
-rng = np.random.default_rng(0)
-X, GROUPS = rng.normal(size=(1101, 3)), rng.integers(5, size=1101)
-REAL, COUNTS = rng.normal(size=1101), rng.poisson(2, 1101)
+
+class Data:
+    def __init__(self, rows):
+        rng = np.random.default_rng(rows)
+        self.rows, self.X = rows, rng.normal(size=(rows, 3))
+        self.groups, self.counts = rng.integers(5, size=rows), rng.poisson(2, rows)
+        self.real, self.unit = rng.normal(size=rows), rng.beta(2, 3, rows)
+
+
+def recurrence(d, line, s):
+    def step(x, before, last, s):
+        return x - 0.3 * last + before / (2 + s), pt.sin(last)
+
+    start = {"initial": pt.zeros(2), "taps": [-2, -1]}
+    paths = pytensor.scan(step, [line[:40]], [start, None], [s], return_updates=False)
+    pm.Potential("y", -(paths[0] ** 2).sum() + paths[1][-1])
+
+
+def multivariate(d, line, s):
+    factor = pm.LKJCholeskyCov("factor", n=3, eta=2, sd_dist=pm.HalfNormal.dist())[0]
+    pm.MvNormal("y", line[:, None] * np.arange(3), chol=factor, observed=d.X)
+
 
 LIKELIHOODS = {
-    "logit": lambda line, s: pm.Bernoulli("y", logit_p=line, observed=REAL > 0),
-    "probit": lambda line, s: pm.Potential("y", pm.logcdf(pm.Normal.dist(), np.sign(REAL) * line)),
-    "poisson with effects": lambda line, s: pm.Poisson(
-        "y", pt.exp(line + pm.Normal("effect", 0, s, shape=5)[GROUPS]), observed=COUNTS
+    "normal": lambda d, line, s: pm.Normal("y", line, s, observed=d.real),
+    "logit": lambda d, line, s: pm.Bernoulli("y", logit_p=line, observed=d.real > 0),
+    "weighted logit": lambda d, line, s: pm.Potential(
+        "y", d.unit * pm.logp(pm.Bernoulli.dist(logit_p=line), d.real > 0)
     ),
-    "student": lambda line, s: pm.StudentT("y", nu=s + 1, mu=line, sigma=s, observed=REAL),
-    "scale that can be negative": lambda line, s: pm.Normal("y", 0, 3 + line, observed=REAL),
+    "probit": lambda d, line, s: pm.Potential(
+        "y", pm.logcdf(pm.Normal.dist(), np.sign(d.real) * line)
+    ),
+    "poisson with effects": lambda d, line, s: pm.Poisson(
+        "y", pt.exp(line + pm.Normal("effect", 0, s, shape=5)[d.groups]), observed=d.counts
+    ),
+    "student": lambda d, line, s: pm.StudentT("y", nu=s + 1, mu=line, sigma=s, observed=d.real),
+    "scale that can be negative": lambda d, line, s: pm.Normal("y", 0, 3 + line, observed=d.real),
+    "quantile": lambda d, line, s: pm.AsymmetricLaplace("y", mu=line, b=s, q=0.2, observed=d.real),
+    "mixture": lambda d, line, s: pm.NormalMixture(
+        "y", pm.Dirichlet("w", [2, 2]), pt.stack([line, -line], 1), s, observed=d.real
+    ),
+    "categorical": lambda d, line, s: pm.Categorical(
+        "y", logit_p=line[:, None] * np.arange(5) + s, observed=d.groups
+    ),
+    "ordinal": lambda d, line, s: pm.OrderedLogistic(
+        "y", line / 4, s * np.arange(4), observed=d.groups, compute_p=False
+    ),
+    "zero-inflated": lambda d, line, s: pm.ZeroInflatedPoisson(
+        "y", s / (1 + s), pt.exp(line), observed=d.counts
+    ),
+    "negative binomial": lambda d, line, s: pm.NegativeBinomial(
+        "y", mu=pt.exp(line / 4), alpha=s, observed=d.counts
+    ),
+    "beta": lambda d, line, s: pm.Beta("y", mu=pt.sigmoid(line / 4), nu=s, observed=d.unit),
+    "beta-binomial": lambda d, line, s: pm.BetaBinomial(
+        "y", n=12, alpha=pt.exp(line / 4), beta=s, observed=d.counts
+    ),
+    "censored": lambda d, line, s: pm.Censored(
+        "y", pm.Normal.dist(line, s), lower=-1, upper=0.5, observed=d.real.clip(-1, 0.5)
+    ),
+    "weibull": lambda d, line, s: pm.Weibull("y", 1 + pt.tanh(s), pt.exp(line), observed=d.unit),
+    "sparse": lambda d, line, s: pm.Normal(
+        "y",
+        pytensor.sparse.structured_dot(sparse.eye(d.rows, format="csr"), line[:, None])[:, 0],
+        observed=d.real,
+    ),
+    "multivariate": multivariate,
+    "recurrence": recurrence,
 }
 
 
@@ -35,50 +100,165 @@ def evaluator_of(model):
     return target.snapshot(layout).logp, layout
 
 
-def assert_matches_pymc(model, evaluator, layout):
-    rows = rng.normal(size=(23, layout.size)) * np.geomspace(0.01, 5, 23)[:, None]
-    rows[-1, 0] = np.nan
-    logp = model.compile_logp(mode=Mode("py", "fast_run").excluding("fusion", "cxx_only"))
+def own_logp(model):
+    return model.compile_logp(mode=Mode("py", "fast_run").excluding("fusion", "cxx_only"))
+
+
+def assert_matches(logp, evaluator, layout, rows):
     with np.errstate(all="ignore"):
         expected = np.array([logp(layout.split(row)) for row in rows])
-    found = evaluator(rows)[:, 0]
-    np.testing.assert_allclose(found[:-1], expected[:-1], rtol=1e-12)
-    assert not found[-1] > -np.inf
+    found, finite = evaluator(rows)[:, 0], np.isfinite(expected)
+    for values in (found, evaluator.singly(rows)[:, 0]):
+        np.testing.assert_allclose(values[finite], expected[finite], rtol=1e-10)
+        assert not (values[~finite] > -np.inf).any()
     np.testing.assert_array_equal(found, [evaluator(row[None])[0, 0] for row in rows])
 
 
-@pytest.mark.parametrize("name", LIKELIHOODS)
-def test_fused_density_is_the_models_own_whatever_the_batch(name):
+@cache
+def regression_with(name, rows):
+    import pytensor.sparse  # noqa: F401
+
+    data = Data(rows)
     with pm.Model() as model:
-        line = pm.Normal("a") + X @ pm.Normal("b", shape=3)
-        LIKELIHOODS[name](line, pm.HalfNormal("s"))
-    evaluator, layout = evaluator_of(model)
-    assert isinstance(evaluator, FusedEvaluator)
-    assert_matches_pymc(model, evaluator, layout)
+        line = pm.Normal("a") + data.X @ pm.Normal("b", shape=3)
+        LIKELIHOODS[name](data, line, pm.HalfNormal("s"))
+    return own_logp(model), *evaluator_of(model)
 
 
-def test_a_fused_density_that_differs_is_replaced_by_the_plain_loop(monkeypatch):
-    call = FusedEvaluator.__call__
-    monkeypatch.setattr(program.FusedEvaluator, "__call__", lambda e, rows: call(e, rows) + 1e-3)
+@pytest.mark.parametrize("name", LIKELIHOODS)
+@settings(max_examples=6)
+@given(rows=st.sampled_from([5, 2603]), seed=st.integers(0, 999), scale=st.floats(0.01, 4))
+def test_a_tape_is_the_models_own_density_whatever_the_batch(name, rows, seed, scale):
+    logp, evaluator, layout = regression_with(name, rows)
+    points = np.random.default_rng(seed).normal(size=(9, layout.size)) * scale
+    assert_matches(logp, evaluator, layout, points)
+    assert isinstance(evaluator, TapeEvaluator)
+    assert evaluator.tape is not None
+    assert not evaluator(np.full((1, layout.size), np.nan))[0, 0] > -np.inf
+
+
+def linear_model(x, y):
+    with pm.Model() as model:
+        pm.Normal("y", pm.Flat("a") + pm.Flat("b") * x, pm.HalfFlat("s"), observed=y)
+    return model
+
+
+def test_a_normal_regression_and_equal_rows_cost_the_same_at_any_size():
+    rng = np.random.default_rng(0)
+
+    def table(rows):
+        x = rng.integers(4, size=rows)
+        with pm.Model() as model:
+            pm.Poisson("y", pt.exp(pm.Normal("b") * x), observed=rng.integers(3, size=rows))
+        return model
+
+    for build in (lambda rows: linear_model(*rng.normal(size=(2, rows))), table):
+        small, large = (evaluator_of(build(rows))[0].tape for rows in (200, 50_000))
+        assert large.code[:, 1].sum() == small.code[:, 1].sum()
+
+
+def test_reduced_squares_keep_their_precision_on_badly_scaled_data():
+    x = 2.4e6 + np.linspace(0, 1, 500)
+    y = 3 * x + 1e-3 * np.random.default_rng(0).normal(size=500)
+    evaluator, _ = evaluator_of(linear_model(x, y))
+    residuals = (y.astype(np.longdouble) - 3 * x.astype(np.longdouble)) / 1e-3
+    expected = -(residuals**2).sum() / 2 - 499 * np.log(1e-3) - 250 * np.log(2 * np.pi)
+    # One rounding of each row moves the total by about this much; the normal equations by 1e6.
+    assert evaluator.tape(np.array([[0, 3, np.log(1e-3)]]))[0, 0] == pytest.approx(
+        expected, abs=2e-3
+    )
+
+
+@pytest.mark.parametrize("terms", [31, 500])
+def test_many_named_terms_are_one_matrix_product(terms):
+    X = np.random.default_rng(0).normal(size=(64, terms))
+    with pm.Model() as model:
+        line = pt.add(*(pm.Normal(f"b{n}") * X[:, n] for n in range(terms)))
+        pm.Bernoulli("y", logit_p=line, observed=X[:, 0] > 0)
+    evaluator, _ = evaluator_of(model)
+    point = np.full(terms, 0.1)
+    expected = -np.logaddexp(0, -np.sign(X[:, 0]) * (X @ point)).sum()
+    expected -= terms * (0.005 + np.log(2 * np.pi) / 2)
+    assert evaluator(point[None])[0, 0] == pytest.approx(expected, rel=1e-12)
+    kinds = [
+        evaluator.tape.kinds[n] for n in evaluator.tape.code[evaluator.tape.code[:, 1] > 20, 0]
+    ]
+    assert "product" in kinds
+    assert len(kinds) < 20 + terms / 4
+
+
+@pytest.mark.parametrize("route", [pm.sample, pac.sample])
+def test_many_variables_observations_and_data_beside_a_black_box(route):
+    with pm.Model() as model:
+        scalars = [pm.Normal(f"x{n}") for n in range(34)]
+        for n, x in enumerate(scalars):
+            pm.Normal(f"y{n}", x, observed=2.0)
+        pm.Potential("fit", pac.black_box(lambda total: 0 * total)(sum(scalars)))
+        data = [pm.Data(f"d{n}", np.ones(2)) for n in range(34)]
+        pm.Deterministic("total", sum(data) * scalars[0])
+    posterior = run(model, route, 500, chains=1, tune=0).posterior
+    assert float(posterior["x33"].mean()) == pytest.approx(1, abs=0.25)
+    np.testing.assert_allclose(posterior["total"][..., 1], 34 * posterior["x0"])
+
+
+@pytest.fixture
+def wrong_tapes(monkeypatch):
+    call = Tape.__call__
+    monkeypatch.setattr(Tape, "__call__", lambda tape, rows: call(tape, rows) + 1e-3)
+
+
+def test_a_tape_that_differs_is_replaced_by_the_plain_loop(wrong_tapes):
     model = build_regression()
     evaluator, layout = evaluator_of(model)
-    assert not isinstance(evaluator, FusedEvaluator)
-    assert_matches_pymc(model, evaluator, layout)
+    assert_matches(own_logp(model), evaluator, layout, np.ones((2, 3)))
+
+
+def test_a_tape_is_checked_where_the_density_is_finite(wrong_tapes):
+    with pm.Model() as model:
+        x = pm.Normal("x")
+        pm.Potential("wall", pt.switch(x > 50, 0, -np.inf))
+    evaluator, layout = evaluator_of(model)
+    assert_matches(own_logp(model), evaluator, layout, np.array([[0.0], [51.0]]))
+
+
+@pytest.mark.parametrize("rows", [6, 300])
+@pytest.mark.parametrize("beside", ["nothing", "an Op without a tape", "a black box"])
+def test_an_index_out_of_range_names_the_variable(rows, beside):
+    with pm.Model() as model:
+        effect = pm.Normal("effect", shape=3)
+        labels = pm.Data("labels", 1 + np.arange(rows) % 3)
+        if beside != "nothing":
+            extra = pac.black_box(bowl) if beside == "a black box" else lambda x: pt.sort(x)[0]
+            pm.Potential("extra", extra(effect))
+        pm.Normal("y", effect[labels], observed=np.zeros(rows))
+    with pytest.raises(IndexError, match=r"'labels' is out of range .* 'effect'"):
+        run(model)
 
 
 def test_a_model_compiles_once():
-    assert evaluator_of(regression())[0] is evaluator_of(regression())[0]
+    for model in (regression(), black_box()):
+        assert evaluator_of(model)[0] is evaluator_of(model)[0]
 
 
-@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
-def test_the_row_loop_is_vectorised_and_calls_no_maths_library():
-    with pm.Model() as model:
-        LIKELIHOODS["logit"](pm.Normal("a") + X @ pm.Normal("b", shape=3), None)
-    source, arguments = evaluator_of(model)[0].kernels[0]
-    # Code that came from the disk cache cannot be inspected.
-    kernel = numba.njit(compiled_kernel(source).py_func, error_model="numpy")
-    kernel(np.zeros((0, 9)), *arguments)
-    (assembly,) = kernel.inspect_asm().values()
-    packed, scalar = (len(re.findall(rf"(add|mul)\d*{kind}d\b", assembly)) for kind in "ps")
-    assert packed > 3 * scalar
-    assert not re.search(r"\$_?(exp|log|log1p)\b", assembly)
+@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="starts from x86 code")
+@pytest.mark.parametrize(
+    ("triple", "packed", "scalar"),
+    [
+        ("x86_64-unknown-linux-gnu", r"(add|mul)pd\b", r"(add|mul)sd\b"),
+        ("aarch64-unknown-linux-gnu", r"f(add|mul|mla)\s+v\d+\.2d", r"f(add|mul|madd)\s+d\d+"),
+    ],
+)
+def test_the_logit_kernel_is_packed_on_plain_processors(triple, packed, scalar):
+    """Neither target is told of any extension, so x86 has no AVX2 and no fused multiply-add."""
+    scope = instructions.helpers()[0].copy()
+    exec(instructions.source_of("softplus_sum", batched=True), scope)
+    kernel = numba.njit("void(int64, int64)", error_model="numpy", no_cpython_wrapper=True)
+    (code,) = kernel(scope["instruction"]).inspect_llvm().values()
+    code = re.sub(r'"target-(cpu|features)"="[^"]*"|target datalayout.*', "", code)
+    binding.initialize_all_targets()
+    binding.initialize_all_asmprinters()
+    module = binding.parse_assembly(code)
+    module.triple = triple
+    assembly = binding.Target.from_triple(triple).create_target_machine().emit_assembly(module)
+    assert len(re.findall(packed, assembly)) > 100 + 10 * len(re.findall(scalar, assembly))
+    assert not re.search(r"\b(call|bl)q?\s+\*?_?(exp|log|log1p|fma)\b", assembly)

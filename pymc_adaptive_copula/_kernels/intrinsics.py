@@ -1,6 +1,5 @@
 """Operations that take floats or `Lanes` alike, and compile to single LLVM instructions."""
 
-import math
 from typing import Any
 
 from llvmlite import ir
@@ -33,31 +32,32 @@ def _binary(build: Any) -> Any:
 
 
 negative = _unary(lambda builder, x: builder.fneg(x))
-fabs, sqrt, floor, ceil, sin, cos = (
-    _unary(_named(name)) for name in ("fabs", "sqrt", "floor", "ceil", "sin", "cos")
-)
-copysign, power = _binary(_named("copysign")), _binary(_named("pow"))
+fabs, sqrt, floor, ceil = (_unary(_named(name)) for name in ("fabs", "sqrt", "floor", "ceil"))
+copysign, library_power = _binary(_named("copysign")), _binary(_named("pow"))
 
 
 @intrinsic
 def fma(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
-    """Return ``a * b + c``, rounded once."""
-    return _float_operation((a, b, c), _named("fma"))
+    """Return ``a * b + c``, rounded once if the processor has an instruction for that."""
+    # Without one, LLVM's own `fma` calls the C library for each lane, and is ten times slower.
+    return _float_operation((a, b, c), _named("fmuladd"))
 
 
 @intrinsic
-def gammaln(typing_context: Any, x: Any) -> Any:
-    """Apply the scalar log gamma function to each lane."""
+def by_lane(typing_context: Any, function: Any, x: Any) -> Any:
+    """Apply a function of the `math` module to a float, or to each lane in turn."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        scalar = context.get_function(math.lgamma, types.float64(types.float64))
-        result = args[0]
+        scalar = context.get_function(function.typing_key, types.float64(types.float64))
+        result = args[1]
+        if not isinstance(x, Lanes):
+            return scalar(builder, [result])
         for lane in map(ir.IntType(32), range(WIDTH)):
             value = scalar(builder, [builder.extract_element(result, lane)])
             result = builder.insert_element(result, value, lane)
         return result
 
-    return (x(x), emit) if isinstance(x, Lanes) else None
+    return x(function, x), emit
 
 
 @intrinsic
@@ -115,7 +115,7 @@ def polynomial(typing_context: Any, x: Any, coefficients: Any) -> Any:
         def horner(point: Any, terms: list[Any]) -> Any:
             total = terms[-1]
             for term in terms[-2::-1]:
-                total = call_llvm(builder, "fma", total, point, term)
+                total = call_llvm(builder, "fmuladd", total, point, term)
             return total
 
         point, scalars = args[0], cgutils.unpack_tuple(builder, args[1])

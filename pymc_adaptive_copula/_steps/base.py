@@ -17,7 +17,6 @@ from .._chain import Block, Chain
 from .._compat import ChainSetup
 from .._target.density import ModelDensity
 from .._target.layout import Layout
-from .._target.prior_range import has_unnormalised_prior
 from .._target.target import Target
 from .._transitions.state import State
 from .recipe import Recipe, as_sampler_warning, parcel_of, stat_values
@@ -58,7 +57,7 @@ class AdaptiveStep(ChainSetup, BlockedStep):
         load_kernels()
 
         self._stat_types = recipe.stat_types(
-            density.conditional, density.groups > 0, has_unnormalised_prior(model)
+            density.conditional, density.groups > 0, self._target.unnormalised
         )
         shapes: dict[str, Any] = {name: (kind, []) for name, kind in self._stat_types.items()}
         self.stats_dtypes_shapes = shapes | {"warning": (SamplerWarning, None)}

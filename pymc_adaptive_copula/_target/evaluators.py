@@ -1,57 +1,164 @@
 """Functions of a batch of rows, with their data attached. They can be sent to a worker."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._arrays import Floats
+from .._arrays import Floats, Ints
+from .._tape.circuit import Circuit, Unsupported
+from .._tape.link import link
+from .._tape.sums import total
+from .._tape.tape import Tape
+from .._tracing.tracer import IndexOutOfRange, Tracer
+from .._tracing.values import Traced, slots_of
+from .graph import Graph
 from .loops import NumbaLoop, PythonLoop
-from .row_kernel import compiled_kernel
 
-# The most per-point intermediate values to hold at once, whatever the batch and the data.
-_OPERANDS_AT_ONCE = 2**18
+_log = logging.getLogger("pymc_adaptive_copula")
+
+# A tape adds in another order, and an ill-conditioned factorisation magnifies rounding.
+_TOLERANCE, _SINGLE_PRECISION_TOLERANCE = 1e-8, 1e-4
 
 
-@dataclass(frozen=True, eq=False)
-class PlainEvaluator:
+class Evaluator:
+    """Maps each row of a batch to a row of results, whatever else is in the batch.
+
+    Attributes
+    ----------
+    holds_gil : bool
+        Whether it runs Python code, so that threads cannot share the work.
+    exclusive : bool
+        Whether that code may only run on one thread at a time.
+    takes_batches : bool
+        Whether that code is quickest on whole batches, in this process.
+    """
+
+    holds_gil = exclusive = takes_batches = False
+
+    def __call__(self, rows: Floats) -> Floats:
+        raise NotImplementedError
+
+    @property
+    def singly(self) -> "Evaluator":
+        """The same function, in the form that is quickest for one row at a time."""
+        return self
+
+
+@dataclass(eq=False)
+class PlainEvaluator(Evaluator):
     """Evaluates a graph as PyTensor compiles it."""
 
     loop: NumbaLoop | PythonLoop
     data: Sequence[Any]
 
-    @property
-    def holds_gil(self) -> bool:
-        """Whether evaluations run Python code, so that threads cannot share the work."""
-        return isinstance(self.loop, PythonLoop)
+    def __post_init__(self) -> None:
+        self.holds_gil = self.exclusive = isinstance(self.loop, PythonLoop)
 
     def __call__(self, rows: Floats) -> Floats:
         return self.loop(rows, self.data)
 
 
-@dataclass(frozen=True, eq=False)
-class FusedEvaluator:
-    """Evaluates a log density as a remainder plus vectorised sums over rows.
+@dataclass(eq=False)
+class OnePointEvaluator(Evaluator):
+    """A tape that compiled transitions can call."""
 
-    `front` gives the remainder in column 0, then the operands of each kernel, `width` in all.
-    """
-
-    front: PlainEvaluator
-    width: int
-    kernels: Sequence[tuple[str, tuple[Any, ...]]]
-    holds_gil = False
+    tape: Tape
 
     def __call__(self, rows: Floats) -> Floats:
-        most = max(4, _OPERANDS_AT_ONCE // self.width)
-        if len(rows) > most:
-            return np.concatenate([self(rows[n : n + most]) for n in range(0, len(rows), most)])
-        operands = self.front(rows)
-        if operands.shape[1] != self.width:
-            raise ValueError("A shape in the model changes with the values of its variables.")
-        for source, arguments in self.kernels:
-            compiled_kernel(source)(operands, *arguments)
-        return operands[:, :1].copy()
+        return self.tape(rows)
 
 
-Evaluator = PlainEvaluator | FusedEvaluator
+def traced(
+    graph: Graph, data: Sequence[Any], *groups: Ints
+) -> tuple[Circuit, list[Ints], list[Ints]]:
+    """Return a circuit, its inputs for each group of columns, and the slots of each output."""
+    tracer, flat = Tracer(), np.empty(graph.layout.size, np.int64)
+    inputs = [tracer.circuit.inputs(len(columns)) for columns in groups]
+    flat[np.concatenate(groups)] = np.concatenate(inputs)
+    values = [
+        Traced(part) if part.size else part * 1.0 for part in graph.layout.split(flat).values()
+    ]
+    outputs = tracer.run([*graph.parameters, *graph.data], graph.outputs, [*values, *data])
+    return tracer.circuit, inputs, [slots_of(tracer.circuit, output) for output in outputs]
+
+
+def reference_values(graph: Graph, data: Sequence[Any], row: Floats) -> list[Any]:
+    """Evaluate the outputs at one point, by each Op's own NumPy code."""
+    parts = zip(graph.layout.split(row).values(), graph.parameters)
+    values = [part.astype(variable.dtype) for part, variable in parts]
+    return Tracer().run([*graph.parameters, *graph.data], graph.outputs, [*values, *data])
+
+
+class TapeEvaluator(Evaluator):
+    """Evaluates a graph by tape, and gives way to `plain` if that differs from the graph itself.
+
+    The comparison goes on until it has been made at a point where the result is finite.
+
+    Parameters
+    ----------
+    summed : bool
+        Whether the result is the total of all outputs, as for a log density.
+    """
+
+    def __init__(self, graph: Graph, data: Sequence[Any], summed: bool, plain: Evaluator) -> None:
+        self._graph, self._data, self._summed, self._plain = graph, data, summed, plain
+        circuit, inputs, outputs = traced(graph, data, np.arange(graph.layout.size))
+        self.shapes = tuple(output.shape for output in outputs)
+        slots = np.concatenate([output.ravel() for output in outputs])
+        if not len(slots):
+            raise Unsupported("There is nothing to compute.")
+        slots = total(circuit, slots) if summed else slots
+        self.tape: Tape | None = link(circuit, inputs, slots, batched=True)
+        self._one = (
+            OnePointEvaluator(link(circuit, inputs, slots, batched=False)) if summed else None
+        )
+        self._verified = False
+
+    @property
+    def singly(self) -> Evaluator:
+        """See `Evaluator`."""
+        return self._one or self
+
+    def __call__(self, rows: Floats) -> Floats:
+        if self.tape is not None and not self._verified:
+            finite = np.isfinite(self.tape(rows)).all(axis=1)
+            self.verify(rows[finite][:1] if self._summed else rows[:1])
+        return self._plain(rows) if self.tape is None else self.tape(rows)
+
+    def verify(self, rows: Floats) -> None:
+        """Compare with the graph at each row."""
+        narrow = any(v.dtype == "float32" for v in self._graph.parameters)
+        tolerance = _SINGLE_PRECISION_TOLERANCE if narrow else _TOLERANCE
+        for row in rows:
+            if self.tape is None:
+                return
+            values = reference_values(self._graph, self._data, row)
+            expected = np.concatenate([np.ravel(value) for value in values], dtype=np.float64)
+            sizes = np.abs(expected[np.isfinite(expected)])
+            with np.errstate(all="ignore"):
+                found, scale = self.tape(row[None])[0], 1 + sizes.max(initial=0)
+                if self._summed:
+                    expected, scale = expected.sum(keepdims=True), 1 + sizes.sum()
+                finite = np.isfinite(expected)
+                agree = np.where(
+                    finite, np.abs(found - expected) <= tolerance * scale, ~np.isfinite(found)
+                )
+            self._verified |= bool(finite.all()) or not self._summed
+            if not agree.all():
+                _log.info("The tape gives %s for %s, so it is not used.", found, expected)
+                self.tape = self._one = None
+
+
+def tape_or_plain(graph: Graph, data: Sequence[Any], summed: bool, plain: Evaluator) -> Evaluator:
+    """Return a tape if the graph can be recorded, and otherwise `plain`."""
+    try:
+        return TapeEvaluator(graph, data, summed, plain)
+    except IndexOutOfRange:
+        raise
+    except Exception:
+        # The plain loop takes any graph, and reports any other fault in the model itself.
+        _log.info("The model cannot be recorded as a tape.", exc_info=True)
+        return plain

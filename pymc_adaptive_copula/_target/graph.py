@@ -4,15 +4,21 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import applys_between, graph_inputs
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.type import RandomType
 
 from .layout import Layout
+
+# Without a compiler, PyTensor takes 32 operands, the result among them.
+_MOST_OPERANDS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +41,11 @@ class Graph:
     def with_outputs(self, outputs: Sequence[TensorVariable]) -> "Graph":
         """Return other outputs of the same inputs."""
         return Graph(self.layout, self.parameters, self.data, list(outputs))
+
+    def totalled(self) -> "Graph":
+        """Return the sum of all elements of all outputs."""
+        totals = [pt.cast(term, "float64").sum() for term in self.outputs]
+        return self.with_outputs([pt.stack(totals).sum()])
 
     def flattened(self) -> tuple[list[TensorVariable], TensorVariable]:
         """Return the inputs (the flat vector, then the data), and all outputs in one vector."""
@@ -78,7 +89,21 @@ def detach(
     outputs = rewrite_graph(outputs, include=("lower_xtensor", "canonicalize", checks))
     stages = ("ShapeOpt", "canonicalize", "stabilize", "specialize")
     outputs = rewrite_graph(outputs, include=stages, exclude=("cxx_only", "BlasOpt"))
+    outputs = rewrite_graph(outputs, include=(), custom_rewrite=in2out(_narrowed))
     return Graph(layout, inputs, data, list(outputs)), shared
+
+
+@node_rewriter([Elemwise])
+def _narrowed(fgraph: Any, node: Any) -> list[TensorVariable] | None:
+    """Nest a sum or a product that has more operands than NumPy takes."""
+    parts = node.inputs
+    if len(parts) <= _MOST_OPERANDS or not isinstance(node.op.scalar_op, ps.Add | ps.Mul):
+        return None
+    dtype = node.outputs[0].dtype
+    while len(parts) > 1:
+        chunks = (parts[n : n + _MOST_OPERANDS] for n in range(0, len(parts), _MOST_OPERANDS))
+        parts = [node.op(c[0].astype(dtype), *c[1:]) if len(c) > 1 else c[0] for c in chunks]
+    return parts
 
 
 def _like(variable: Any, tensor: TensorVariable) -> Any:
@@ -90,20 +115,27 @@ def _like(variable: Any, tensor: TensorVariable) -> Any:
     return as_xtensor(tensor, dims=variable.type.dims)
 
 
-def operations(outputs: Sequence[TensorVariable]) -> Iterator[Any]:
-    """Yield every Op behind `outputs`, with those wrapped in other Ops or in inner graphs."""
-    for node in applys_between([], outputs):
-        op = getattr(node.op, "core_op", None) or getattr(node.op, "scalar_op", node.op)
+def operations(outputs: Sequence[Any], inputs: Sequence[Any] = ()) -> Iterator[Any]:
+    """Yield every Op from `inputs` to `outputs`, with those inside other Ops."""
+    for node in applys_between(inputs, outputs):
+        op = node.op
+        while inner := getattr(op, "core_op", None) or getattr(op, "scalar_op", None):
+            op = inner
         yield op
         if hasattr(op, "inner_outputs"):
             yield from operations(op.inner_outputs)
 
 
-def is_black_box(op: Any) -> bool:
-    """Whether `op` runs a user's Python code, which may be costly and may raise."""
+def holds_black_box(outputs: Sequence[Any], inputs: Sequence[Any] = ()) -> bool:
+    """Whether users' Python code, which may be costly and may raise, runs on the way."""
+    return any(map(_is_black_box, set(map(type, operations(outputs, inputs)))))
+
+
+def _is_black_box(kind: type) -> bool:
+    module = kind.__module__
+    if module.startswith(("pytensor.", "pymc.")):
+        return kind.__name__ == "FromFunctionOp" or module.startswith("pymc.ode")
     from pytensor.link.numba.dispatch import numba_funcify
 
-    has_kernel = numba_funcify.dispatch(type(op)) is not numba_funcify.dispatch(object)
-    module = type(op).__module__
-    built_in = module.startswith(("pytensor.", "pymc.")) and not module.startswith("pymc.ode")
-    return type(op).__name__ == "FromFunctionOp" or not (has_kernel or built_in)
+    # The general kernel for scalar Ops calls their Python code.
+    return numba_funcify.dispatch(kind) in map(numba_funcify.dispatch, (object, ps.ScalarOp))

@@ -1,7 +1,5 @@
-"""Two ways to apply a graph to each row of a batch: in numba, and from Python."""
+"""Two ways to apply PyTensor's own compiled graph to each row of a batch: in numba, and from Python."""
 
-import hashlib
-import threading
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,11 +13,10 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.tensor import TensorVariable
 
-from .._arrays import Floats
+from .._arrays import Array, Floats
+from .._kernels.jit import generated
+from .._python_lock import python_lock
 from .graph import Graph
-
-# Neither PyTensor's compiler nor the warning filters are thread-safe.
-_COMPILING = threading.RLock()
 
 _LOOP_SOURCE = """
 def loop_over_rows(rows, {data}):
@@ -36,16 +33,6 @@ def loop_over_rows(rows, {data}):
 """
 
 
-def compile_source(source: str, name: str, scope: dict[str, Any], key: str | None) -> Any:
-    """Compile generated code with numba. With a `key`, it joins PyTensor's disk cache."""
-    from pytensor.link.numba.cache import compile_numba_function_src
-
-    scope = scope | {"np": np, "__name__": __name__}
-    function = compile_numba_function_src(source, name, scope, cache_key=key)
-    cache = key is not None and pytensor.config.numba__cache
-    return numba.njit(function, cache=cache, nogil=True, error_model="numpy")
-
-
 @node_rewriter([pt.softplus])
 def _softplus_by_ufuncs(fgraph: Any, node: Any) -> list[TensorVariable]:
     """Spell softplus in NumPy ufuncs: its own Python version is a loop over elements."""
@@ -54,46 +41,42 @@ def _softplus_by_ufuncs(fgraph: Any, node: Any) -> list[TensorVariable]:
 
 
 def python_function(inputs: Sequence[TensorVariable], outputs: Any, **options: Any) -> Any:
-    """Link a graph without any compiler, unless `options` name a mode."""
+    """Link a graph without any compiler, unless `options` name a mode. Call it under the lock."""
     defaults = {"mode": Mode("py", "merge"), "on_unused_input": "ignore"}
-    with _COMPILING:
+    # Neither PyTensor's compiler nor the warning filters are thread-safe.
+    with python_lock():
         return pytensor.function(inputs, outputs, **(defaults | options))
 
 
+def values_at(graph: Graph, data: Sequence[Any], row: Floats) -> list[Array]:
+    """Evaluate each output once, in its own shape."""
+    parts = zip(graph.layout.split(row).values(), graph.parameters)
+    with python_lock(), np.errstate(all="ignore"):
+        function = python_function([*graph.parameters, *graph.data], graph.outputs)
+        return list(map(np.array, function(*(p.astype(v.dtype) for p, v in parts), *data)))
+
+
 class PythonLoop:
-    """Calls a PyTensor function once per row. It is ready at once, and suits black boxes."""
+    """Calls a PyTensor function once per row. It is ready at once, and takes any Op."""
 
     def __init__(self, graph: Graph, options: dict[str, Any] | None = None) -> None:
-        self._layout = graph.layout
-        self._options = options or {}
-        self._inputs, self._output = graph.flattened()
-        if "mode" not in self._options:
-            rewriter = in2out(_softplus_by_ufuncs)
-            self._output = rewrite_graph(self._output, include=(), custom_rewrite=rewriter)
-        # A PyTensor function keeps its inputs in shared storage: one call at a time for each.
-        self._idle: list[Any] = []
+        self._graph, self._options = graph, options or {}
+        self._function: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_idle": []}
+        return self.__dict__ | {"_function": None}
 
     def __call__(self, rows: Floats, data: Sequence[Any]) -> Floats:
-        try:
-            function = self._idle.pop()
-        except IndexError:
-            options = self._options | {"trust_input": True}
-            function = python_function(self._inputs, self._output, **options)
-        results = []
-        try:
-            with np.errstate(all="ignore"):
-                for row in rows:
-                    # A black box may keep or change its argument.
-                    results.append(np.array(function(row.copy(), *data)))
-        except Exception as error:
-            error.add_note(f"The model was being evaluated at {self._layout.describe(row)}")
-            raise
-        finally:
-            self._idle.append(function)
-        return np.array(results)
+        with python_lock(), np.errstate(all="ignore"):
+            self._function = self._function or self._compile()
+            # A black box may keep or change its argument.
+            return np.array([np.array(self._function(row.copy(), *data)) for row in rows])
+
+    def _compile(self) -> Any:
+        inputs, output = self._graph.flattened()
+        if "mode" not in self._options:
+            output = rewrite_graph(output, include=(), custom_rewrite=in2out(_softplus_by_ufuncs))
+        return python_function(inputs, output, **self._options | {"trust_input": True})
 
 
 class NumbaLoop:
@@ -109,7 +92,7 @@ class NumbaLoop:
 
     def __call__(self, rows: Floats, data: Sequence[Any]) -> Floats:
         if self._loop is None:
-            with _COMPILING, warnings.catch_warnings():
+            with python_lock(), warnings.catch_warnings():
                 # Object mode and cache misses cost time, but the user can do nothing about them.
                 warnings.filterwarnings("ignore", "Numba will use object mode")
                 warnings.simplefilter("ignore", numba.NumbaWarning)
@@ -126,14 +109,8 @@ class NumbaLoop:
         options = {"mode": "NUMBA"} | self._options
         function = python_function(inputs, pytensor.Out(output, borrow=True), **options).vm.jit_fn
         source = _LOOP_SOURCE.format(data=", ".join(f"data{i}" for i in range(len(data))))
-        key = CACHED_SRC_FUNCTIONS.get(function.py_func)
-        loop = compile_source(
-            source, "loop_over_rows", {"function": function}, key and digest(key, source)
-        )
+        scope, key = {"function": function, "np": np}, CACHED_SRC_FUNCTIONS.get(function.py_func)
+        written, cached = generated(source, "loop_over_rows", scope, key)
+        loop = numba.njit(written, cache=cached, nogil=True, error_model="numpy")
         loop(np.empty((0, self._graph.layout.size)), *data)
         return loop
-
-
-def digest(*texts: str) -> str:
-    """Make a cache key."""
-    return hashlib.sha256("\0".join(texts).encode()).hexdigest()

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 from pymc.distributions import Flat, HalfFlat
-from pymc.distributions.transforms import CircularTransform, Ordered
+from pymc.distributions.transforms import CircularTransform
 from pymc.initial_point import make_initial_point_fn
 from pytensor.graph.traversal import ancestors
 
 from .._arrays import Array, Floats
-from .graph import is_black_box, operations
+from .graph import holds_black_box
 from .layout import Layout
 
 _log = logging.getLogger("pymc_adaptive_copula")
@@ -20,23 +20,9 @@ _log = logging.getLogger("pymc_adaptive_copula")
 _SEEDS = range(24)
 
 
-def _is_flat(variable: Any) -> bool:
+def is_flat(variable: Any) -> bool:
+    """Whether `variable` has a flat distribution."""
     return variable.owner is not None and isinstance(variable.owner.op, Flat | HalfFlat)
-
-
-def has_unnormalised_prior(model: Any) -> bool:
-    """Whether some prior is known not to integrate to one."""
-
-    def is_ordered(transform: Any) -> bool:
-        parts = getattr(transform, "transform_list", [transform])
-        return any(isinstance(part, Ordered) for part in parts)
-
-    return any(
-        _is_flat(rv)
-        or type(rv.owner.op).__name__ == "ICARRV"
-        or is_ordered(model.rvs_to_transforms[rv])
-        for rv in model.free_RVs
-    )
 
 
 def angles(model: Any, layout: Layout) -> Array:
@@ -53,8 +39,7 @@ def prior_range(model: Any, layout: Layout) -> tuple[Floats, Floats]:
     drawable = [
         rv
         for rv in model.free_RVs
-        if not any(map(_is_flat, ancestors([rv])))
-        and not any(map(is_black_box, operations(rv.owner.inputs)))
+        if not any(map(is_flat, ancestors([rv]))) and not holds_black_box(rv.owner.inputs)
     ]
     unknown = np.full(layout.size, np.nan)
     if not drawable:

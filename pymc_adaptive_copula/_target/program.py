@@ -1,20 +1,21 @@
 """Chooses how a graph is evaluated, compiles it once, and attaches the current data."""
 
+import contextlib
 import logging
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import get_mode
 
 from .._arrays import Floats
-from .evaluators import Evaluator, FusedEvaluator, PlainEvaluator
-from .graph import Graph, is_black_box, operations
-from .loops import NumbaLoop, PythonLoop, python_function
-from .row_kernel import RowKernel
-from .row_sums import split_row_sums
+from .._tape.circuit import Unsupported
+from .evaluators import Evaluator, PlainEvaluator, TapeEvaluator, tape_or_plain
+from .graph import Graph, holds_black_box
+from .indices import check_indices
+from .loops import NumbaLoop, PythonLoop, values_at
+from .staged import StagedEvaluator
 
 _log = logging.getLogger("pymc_adaptive_copula")
 
@@ -28,18 +29,27 @@ class Program:
         As `detach` returns them.
     options : dict
         Passed to `pytensor.function`.
+    summed : bool
+        Whether the result is the total of all outputs, as for a log density.
+    named : Graph, optional
+        See `StagedEvaluator`.
     """
 
-    def __init__(self, graph: Graph, shared: list[SharedVariable], options: dict[str, Any]) -> None:
-        self.graph = graph
-        self.shared = shared
+    def __init__(
+        self,
+        graph: Graph,
+        shared: list[SharedVariable],
+        options: dict[str, Any],
+        summed: bool = False,
+        named: Graph | None = None,
+    ) -> None:
+        self.graph, self.shared, self._summed = graph, shared, summed
+        self._named = named or graph.with_outputs([])
         self._options = dict(options)
         self._evaluator: Evaluator | None = None
         self.data: list[Any] = []
-        self.black_box = any(map(is_black_box, operations(graph.outputs)))
         if type(get_mode(options.get("mode") or "NUMBA").linker).__name__ == "NumbaLinker":
             self._options.pop("mode", None)
-        self._use_numba = not self.black_box and "mode" not in self._options
 
     def evaluator(self) -> Evaluator:
         """Return a compiled evaluator: the same object as last time, unless the data changed."""
@@ -51,108 +61,58 @@ class Program:
 
     def shapes(self, row: Floats) -> tuple[tuple[int, ...], ...]:
         """Return the shape of each output at one point, for the data of the latest evaluator."""
-        graph = self.graph
-        shapes = [output.type.shape for output in graph.outputs]
+        if isinstance(self._evaluator, TapeEvaluator):
+            return self._evaluator.shapes
+        shapes = [output.type.shape for output in self.graph.outputs]
         if any(None in shape for shape in shapes):
-            parts = zip(graph.layout.split(row).values(), graph.parameters)
-            function = python_function(graph.parameters + graph.data, graph.outputs)
-            with np.errstate(all="ignore"):
-                values = function(*(part.astype(v.dtype) for part, v in parts), *self.data)
-            shapes = list(map(np.shape, values))
+            shapes = list(map(np.shape, values_at(self.graph, self.data, row)))
         return tuple(tuple(map(int, shape)) for shape in shapes)
 
+    def terms(self, row: Floats) -> Floats:
+        """Return the total of each output at one point. A black box waits for the other terms."""
+        totals = np.zeros(len(self.graph.outputs))
+        for costly in (False, True):
+            chosen = [n for n, v in enumerate(self.graph.outputs) if holds_black_box([v]) == costly]
+            if np.isfinite(totals).all():
+                graph = self.graph.with_outputs([self.graph.outputs[n] for n in chosen])
+                totals[chosen] = [value.sum() for value in values_at(graph, self.data, row)]
+        return totals
+
     def _build(self, data: list[Any]) -> Evaluator:
-        if self._use_numba:
+        graph, probes = self.graph, _probe_rows(self.graph)
+        if holds_black_box(graph.outputs):
+            check_indices(graph, data, probes[0])
+            return StagedEvaluator(graph, data, self._summed, self._named, self._options)
+        if "mode" not in self._options:
+            evaluator = tape_or_plain(graph, data, self._summed, PlainEvaluator(self._numba, data))
+            if isinstance(evaluator, TapeEvaluator):
+                # A probe may fail where the model is undefined. The first real point then serves.
+                with contextlib.suppress(ArithmeticError, ValueError, Unsupported):
+                    evaluator.verify(probes)
+                return evaluator
+        check_indices(graph, data, probes[0])
+        if "mode" not in self._options:
             try:
-                self._numba_loop(np.empty((0, self.graph.layout.size)), data)
-                return PlainEvaluator(self._numba_loop, data)
+                self._numba(probes[:0], data)
+                return PlainEvaluator(self._numba, data)
             except Exception:
                 _log.info("Numba cannot compile the model, so it runs in Python.", exc_info=True)
-                self._use_numba = False
-        return PlainEvaluator(self._python_loop, data)
-
-    def _plain_graph(self) -> Graph:
-        return self.graph
+        return PlainEvaluator(PythonLoop(self._whole, self._options), data)
 
     @cached_property
-    def _numba_loop(self) -> NumbaLoop:
-        return NumbaLoop(self._plain_graph(), self._options)
+    def _whole(self) -> Graph:
+        return self.graph.totalled() if self._summed else self.graph
 
     @cached_property
-    def _python_loop(self) -> PythonLoop:
-        return PythonLoop(self._plain_graph(), self._options)
-
-
-class LogDensityProgram(Program):
-    """A program for the total of the graph's outputs, with its sums over rows vectorised."""
-
-    _plan: "_FusionPlan | None" = None
-
-    def _plain_graph(self) -> Graph:
-        totals = [pt.cast(term, "float64").sum() for term in self.graph.outputs]
-        return self.graph.with_outputs([pt.add(np.float64(0), *totals)])
-
-    def _build(self, data: list[Any]) -> Evaluator:
-        if self._use_numba:
-            try:
-                self._plan = self._plan or _FusionPlan(self.graph, data, self._options)
-                if self._plan.kernels:
-                    fused = self._plan.bind(data)
-                    self._check(fused, data)
-                    return fused
-            except Exception:
-                # The plain loop is always right, and reports any fault in the model itself.
-                _log.info("The vectorised log density is not usable here.", exc_info=True)
-        return super()._build(data)
-
-    def _check(self, fused: Evaluator, data: list[Any]) -> None:
-        """Compare with the model's own graph, evaluated by NumPy."""
-        rows = _probe_rows(self.graph)
-        single = any(variable.dtype == "float32" for variable in self.graph.outputs)
-        tolerance = 1e-4 if single else 1e-9
-        np.testing.assert_allclose(fused(rows), self._python_loop(rows, data), tolerance, tolerance)
-
-    def terms(self, row: Floats) -> Floats:
-        """Return the total of each output at one point."""
-        graph = self.graph.with_outputs([term.sum() for term in self.graph.outputs])
-        return PythonLoop(graph)(row[None], self.data)[0]
-
-
-class _FusionPlan:
-    """The row kernels of a log density, and the graph that computes their operands."""
-
-    def __init__(self, graph: Graph, data: list[Any], options: dict[str, Any]) -> None:
-        def size_of(variable: Any) -> int:
-            if None not in variable.type.shape:
-                return int(np.prod(variable.type.shape))
-            return python_function(graph.data, variable)(*data).size
-
-        remainder, sums = split_row_sums(graph, size_of)
-        self.kernels = [RowKernel(expression) for expression in sums]
-        if not self.kernels:
-            return
-        operands = [operand for kernel in self.kernels for operand in kernel.operands]
-        self._graph = graph
-        self._front = NumbaLoop(graph.with_outputs([remainder, *operands]), options)
-        self._sizes = PythonLoop(graph.with_outputs([operand.size for operand in operands]))
-
-    def bind(self, data: list[Any]) -> FusedEvaluator:
-        sizes = self._sizes(_probe_rows(self._graph)[:1], data)[0].astype(int).tolist()
-        start, bound = 1, []
-        for kernel in self.kernels:
-            own, sizes = sizes[: len(kernel.operands)], sizes[len(kernel.operands) :]
-            values = python_function(self._graph.data, kernel.data)(*data)
-            bound.append((kernel.source, kernel.arguments(values, own, start)))
-            start += sum(own)
-        return FusedEvaluator(PlainEvaluator(self._front, data), start, bound)
+    def _numba(self) -> NumbaLoop:
+        return NumbaLoop(self._whole, self._options)
 
 
 def _probe_rows(graph: Graph) -> Floats:
-    """Return fixed points at several scales, so that some fall where the density is finite."""
+    """Return fixed points at several scales, none of them special."""
     layout = graph.layout
-    pattern = np.sin(np.arange(1.0, 5 * layout.size + 1) ** 2).reshape(5, -1)
-    rows = pattern * np.array([[1e-4], [1e-2], [0.3], [2.0], [0.1]])
-    rows[-1] += 0.5
+    pattern = np.sin(np.arange(1.0, 3 * layout.size + 1) ** 2).reshape(3, -1)
+    rows = pattern * np.array([[1e-2], [0.3], [2.0]])
     for variable, span in zip(graph.parameters, layout.slices.values()):
         if not variable.dtype.startswith("float"):
             rows[:, span] = 0

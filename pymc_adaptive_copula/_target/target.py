@@ -15,10 +15,11 @@ from pytensor.graph.traversal import applys_between
 from .._arrays import Array, Floats
 from .._estimable import EstimableOp
 from .evaluators import Evaluator
-from .graph import Graph, detach
+from .graph import Graph, detach, holds_black_box
 from .layout import Layout
+from .normalisation import has_unnormalised_prior
 from .prior_range import angles, prior_range
-from .program import LogDensityProgram, Program
+from .program import Program
 
 _CACHES: weakref.WeakKeyDictionary[Any, tuple[list[Any], dict[Any, Any]]] = (
     weakref.WeakKeyDictionary()
@@ -89,25 +90,41 @@ class Target:
             self._cache["recorded"] = self.model.unobserved_value_vars
         return self._cache["recorded"]
 
+    @property
+    def unnormalised(self) -> bool:
+        """Whether some prior is known not to integrate to one."""
+        if "unnormalised" not in self._cache:
+            self._cache["unnormalised"] = has_unnormalised_prior(self.model)
+        return self._cache["unnormalised"]
+
     def layout(self, point: Mapping[str, Array]) -> Layout:
         """Lay out all of the model's value variables with the shapes they have in `point`."""
         return Layout.of((variable.name for variable in self.model.value_vars), point)
 
-    def log_density(self, layout: Layout) -> LogDensityProgram:
+    def log_density(self, layout: Layout) -> Program:
         """Return the program of the log density, Jacobians included."""
         if ("logp", layout) not in self._cache:
-            terms = self.model.logp(sum=False)
-            detached = detach(terms, self.model.value_vars, layout, self.model.check_bounds)
-            self._cache["logp", layout] = LogDensityProgram(*detached, self._options)
+            self._cache["logp", layout] = self._program(self.model.logp(sum=False), layout, True)
         return self._cache["logp", layout]
 
     def outputs(self, variables: list[Any], layout: Layout) -> Program:
         """Return the program of named functions of the value variables."""
         key = "outputs", layout, tuple(variable.name for variable in variables)
         if key not in self._cache:
-            detached = detach(variables, self.model.value_vars, layout, self.model.check_bounds)
-            self._cache[key] = Program(*detached, self._options)
+            self._cache[key] = self._program(variables, layout, False)
         return self._cache[key]
+
+    def _program(self, outputs: list[Any], layout: Layout, summed: bool) -> Program:
+        model, named = self.model, []
+        if holds_black_box(outputs):
+            free = {variable.name for variable in model.free_RVs}
+            named = [v for v in self.recorded_variables() if v.name in free]
+            named = [v for v in named if not holds_black_box([v])]
+        graph, shared = detach([*outputs, *named], model.value_vars, layout, model.check_bounds)
+        pairs = zip(graph.outputs[len(outputs) :], named)
+        labelled = graph.with_outputs([value.copy(name=old.name) for value, old in pairs])
+        graph = graph.with_outputs(graph.outputs[: len(outputs)])
+        return Program(graph, shared, self._options, summed, labelled)
 
     def snapshot(self, layout: Layout) -> Snapshot:
         """Read the model's data, and compile whatever is not compiled yet."""
@@ -132,7 +149,7 @@ class Target:
             shape = (2 + 2 * node.op.groups,)
             settings = pt.tensor("importance settings", shape=shape, dtype="float64")
             estimate = node.op.estimate(node.inputs, settings)
-            total = pt.add(*(term.sum() for term in exact.graph.outputs))
+            (total,) = exact.graph.totalled().outputs
             graph = Graph(
                 Layout((*layout.names, settings.name), (*layout.shapes, shape)),
                 [*exact.graph.parameters, settings],

@@ -1,0 +1,49 @@
+"""Runs tapes. A workspace is a tape's instructions, its memory, and its ports."""
+
+import numpy as np
+
+from .._arrays import Floats, Ints
+from .jit import inlined, kernel
+from .lanes import WIDTH
+from .memory import call_at, word_at
+
+Workspace = tuple[Ints, Floats, Ints]
+# The ports: where in memory the two groups of inputs and the outputs lie, the number of outputs,
+# and the number of instructions that need only the first group.
+EARLY_INPUTS, LATE_INPUTS, OUTPUTS, OUTPUT_COUNT, EARLY_COUNT = range(5)
+
+
+@inlined
+def play(code: Ints, memory: Floats, start: int, stop: int) -> None:
+    """Carry out some of the instructions."""
+    base, rows, stride = np.int64(memory.ctypes.data), np.int64(code.ctypes.data), code.strides[0]
+    for n in range(start, stop):
+        call_at(word_at(rows + n * stride), base, rows + n * stride)
+
+
+@inlined
+def value_at(workspace: Workspace, point: Floats) -> float:
+    """Return the first output of a tape that is not batched."""
+    code, memory, ports = workspace
+    for i in range(len(point)):
+        memory[ports[EARLY_INPUTS] + i] = point[i]
+    play(code, memory, 0, len(code))
+    return memory[ports[OUTPUTS]]
+
+
+@kernel
+def play_rows(workspace: Workspace, rows: Floats, lanes: int) -> Floats:
+    """Return the outputs for each row of inputs. `lanes` is `WIDTH` if batched, and otherwise 1."""
+    code, memory, ports = workspace
+    count, inputs, outputs = len(rows), ports[EARLY_INPUTS], ports[OUTPUTS]
+    results = np.empty((count, ports[OUTPUT_COUNT]))
+    for start in range(0, count, lanes):
+        for lane in range(min(lanes, WIDTH)):
+            row = min(start + lane, count - 1)
+            for i in range(rows.shape[1]):
+                memory[inputs + i * lanes + lane] = rows[row, i]
+        play(code, memory, 0, len(code))
+        for lane in range(min(lanes, count - start)):
+            for i in range(results.shape[1]):
+                results[start + lane, i] = memory[outputs + i * lanes + lane]
+    return results

@@ -1,0 +1,290 @@
+"""A computation in which every number has a name of its own, its slot.
+
+An array is then an array of slots. Indexing, joining and reshaping it rearrange names and cost
+nothing at run time, and it is known exactly which numbers depend on which.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Array, Floats, Ints
+
+# Recording takes about 0.1 ms a node and 30 bytes an element. Beyond these, numba is quicker.
+_MOST_NODES, _MOST_ELEMENTS = 60_000, 50_000_000
+# From this length on, an array is worth a search for repeats, and a kernel call of its own.
+LONG = 16
+# Fewer multiples of data columns than this are added as quickly one by one.
+_FEWEST_COLUMNS = 3
+_POSITIVE = ("exp", "sigmoid", "softplus")
+
+
+class Unsupported(Exception):
+    """The function cannot be recorded, and has to be evaluated in another way."""
+
+
+@dataclass(eq=False, slots=True)
+class Node:
+    """One operation, whose results are the slots from `start` on.
+
+    Attributes
+    ----------
+    kind : str
+        "input"; "dot", the inner product of two operands; "softplus_sum"; "segments", the sums of
+        an operand's elements by the labels in `table`; "product", the matrix `table` times an
+        operand; or the name of an elementwise formula.
+    holds_sum : bool
+        Whether the result is a single number that may be a multiple of a long sum.
+    """
+
+    kind: str
+    index: int
+    start: int
+    size: int
+    operands: tuple[Ints, ...]
+    table: Any = None
+    holds_sum: bool = False
+
+
+def is_uniform(slots: Array) -> bool:
+    """Whether all elements of a flat array are the same."""
+    return len(slots) == 1 or bool(slots[0] == slots[-1] and (slots == slots[0]).all())
+
+
+def _repeats(columns: Sequence[Array]) -> tuple[Ints, Ints] | None:
+    """Return the first row of each kind and each row's kind, if at least half are repeats."""
+    count = len(columns[0])
+    kinds = np.zeros(count, np.int64)
+    for column in columns:
+        if not is_uniform(column):
+            if count < LONG or (column[1:] > column[:-1]).all():
+                return None
+            codes, distinct = pd.factorize(column, use_na_sentinel=False)
+            kinds, distinct = pd.factorize(kinds * len(distinct) + codes)
+            if 2 * len(distinct) > count:
+                return None
+    firsts = np.empty(kinds.max() + 1, np.int64)
+    firsts[kinds[::-1]] = np.arange(count)[::-1]
+    return firsts, kinds
+
+
+class Circuit:
+    """Nodes in the order of their making. A negative slot names a constant."""
+
+    def __init__(self) -> None:
+        self.nodes: list[Node] = []
+        self.size = 0
+        # The conditions behind each result of `all`.
+        self.conjunctions: dict[int, Ints] = {}
+        self._starts = np.empty(64, np.int64)
+        self._values, self._value_count = np.empty(64), 0
+        self._known: dict[Any, Ints] = {}
+
+    def _add(self, kind: str, size: int, operands: Sequence[Ints] = (), table: Any = None) -> Ints:
+        index = len(self.nodes)
+        if index >= _MOST_NODES or self.size + size > _MOST_ELEMENTS:
+            raise Unsupported("The computation is too long to record.")
+        if index == len(self._starts):
+            self._starts = np.resize(self._starts, 2 * index)
+        node = Node(kind, index, self.size, size, tuple(operands), table)
+        node.holds_sum = kind == "dot" or (
+            size == 1
+            and kind in ("add", "sub", "neg", "mul", "select")
+            and any(self.holds_sum(int(operand[0])) for operand in operands)
+        )
+        self.nodes.append(node)
+        self._starts[index] = self.size
+        self.size += size
+        return np.arange(node.start, self.size)
+
+    def inputs(self, count: int) -> Ints:
+        """Make slots that are filled for each evaluation."""
+        return self._add("input", count) if count else np.empty(0, np.int64)
+
+    def constants(self, values: Any) -> Ints:
+        """Name known numbers. Equal ones share a slot, which reveals repeated work."""
+        values = np.asarray(values, np.float64)
+        key = values.tobytes() if values.size < LONG else None
+        if (slots := self._known.get(key)) is None:
+            codes, distinct = pd.factorize(values.ravel(), use_na_sentinel=False)
+            first, self._value_count = self._value_count, self._value_count + len(distinct)
+            if self._value_count > len(self._values):
+                self._values = np.resize(self._values, 2 * self._value_count)
+            self._values[first : self._value_count] = distinct
+            slots = ~(first + codes.astype(np.int64))
+            if key is not None:
+                self._known[key] = slots
+        return slots.reshape(values.shape)
+
+    def values(self, slots: Ints) -> Floats | None:
+        """Return the numbers in `slots`, or None unless all are constants."""
+        if slots.size and (slots.flat[0] >= 0 or slots.max() >= 0):
+            return None
+        return self._values[~slots]
+
+    def owner(self, slot: int) -> Node | None:
+        """Return the node that computes one slot, or None for a constant."""
+        index = self._starts[: len(self.nodes)].searchsorted(slot, "right") - 1
+        return self.nodes[index] if slot >= 0 else None
+
+    def holds_sum(self, slot: int) -> bool:
+        """See `Node`."""
+        node = self.owner(slot)
+        return node is not None and node.holds_sum
+
+    def by_owner(self, slots: Ints) -> Iterator[tuple[Node | None, Any, Ints]]:
+        """Split flat `slots` into (node, places in `slots`, the node's elements there).
+
+        Constants come with None for a node, and their slots for elements.
+        """
+        if not len(slots):
+            return
+        low, high = (slots[0], slots[0]) if len(slots) == 1 else (slots.min(), slots.max())
+        node = self.owner(low)
+        if high < (node.start + node.size if node else 0):
+            yield node, slice(None), slots - node.start if node else slots
+            return
+        owners = self._starts[: len(self.nodes)].searchsorted(slots, "right") - 1
+        order = np.argsort(owners, kind="stable")
+        for places in np.split(order, np.flatnonzero(np.diff(owners[order])) + 1):
+            node = self.nodes[owners[places[0]]] if slots[places[0]] >= 0 else None
+            yield node, places, slots[places] - (node.start if node else 0)
+
+    def sole_owner(self, slots: Ints) -> Node | None:
+        """Return the node that computes all of the flat `slots`, if there is one."""
+        node, places, _ = next(self.by_owner(slots))
+        return node if isinstance(places, slice) else None
+
+    def apply(self, kind: str, *operands: Ints) -> Ints:
+        """Apply a formula elementwise, with broadcasting. Repeats are computed once."""
+        shape = operands[0].shape
+        if any(operand.shape != shape for operand in operands):
+            operands = np.broadcast_arrays(*operands)
+            shape = operands[0].shape
+        flat = [operand.flatten() for operand in operands]
+        if not len(flat[0]):
+            return operands[0]
+        if (simpler := self._shortcut(kind, *flat)) is not None:
+            return simpler.reshape(shape)
+        if len(flat[0]) > 1 and (repeats := _repeats(flat)) is not None:
+            firsts, kinds = repeats
+            return self._node(kind, [operand[firsts] for operand in flat])[kinds].reshape(shape)
+        return self._node(kind, flat).reshape(shape)
+
+    def _node(self, kind: str, operands: list[Ints]) -> Ints:
+        if len(operands[0]) >= LONG:
+            return self._add(kind, len(operands[0]), operands)
+        key = kind, *(operand.tobytes() for operand in operands)
+        if key not in self._known:
+            self._known[key] = self._add(kind, len(operands[0]), operands)
+        return self._known[key]
+
+    def _shortcut(self, kind: str, first: Ints, *rest: Ints) -> Ints | None:
+        if kind == "select" and (condition := self.values(first)) is not None:
+            return np.where(condition != 0, *rest)
+        if len(rest) != 1:
+            return None
+        (second,) = rest
+        if kind in ("add", "mul", "and", "or") and first[0] < 0 <= second[0]:
+            first, second = second, first
+        known = self.values(second)
+        if kind == "div" and known is not None:
+            with np.errstate(divide="ignore", over="ignore"):
+                return self.apply("mul", first, self.constants(1 / known))
+        if kind == "div" and len(first) > 1 and is_uniform(second):
+            return self.apply("mul", first, self.apply("div", self.constants([1.0]), second[:1]))
+        if known is None:
+            return None
+        if kind in ("and", "or"):
+            return np.where((known != 0) == (kind == "and"), first, self.constants(known != 0))
+        if kind in ("add", "sub", "mul") and (known == (kind == "mul")).all():
+            return first
+        return self._settled_comparison(kind, first, known)
+
+    def _settled_comparison(self, kind: str, slots: Ints, bound: Floats) -> Ints | None:
+        """Drop checks such as exp(x) >= 0, which cost time and tie all rows together.
+
+        Where x is NaN, or a long array of exp(x) underflows to 0, the density is still NaN or
+        -inf without the check.
+        """
+        node = self.sole_owner(slots) if kind in ("ge", "gt", "le") else None
+        if node is None or node.kind not in _POSITIVE or len(slots) == 1:
+            return None
+        holds = (bound >= 1) & (node.kind == "sigmoid") if kind == "le" else bound <= 0
+        return self.constants(np.ones(len(slots))) if holds.all() else None
+
+    def add_all(self, terms: Sequence[Ints]) -> Ints:
+        """Add arrays up. Multiples of data columns become one matrix product."""
+        terms = np.broadcast_arrays(*terms)
+        shape, others, columns, factors = terms[0].shape, [], [], []
+        flat = [term.ravel() for term in terms]
+        if len(flat[0]) >= LONG and len(flat) >= _FEWEST_COLUMNS:
+            for term in flat:
+                if (pair := self._as_multiple(term)) is None:
+                    others.append(term)
+                else:
+                    columns.append(pair[0])
+                    factors.append(pair[1])
+        if len(columns) >= _FEWEST_COLUMNS:
+            flat = [self.product(np.column_stack(columns), np.array(factors)), *others]
+        return reduce(lambda a, b: self.apply("add", a, b), flat).reshape(shape)
+
+    def _as_multiple(self, slots: Ints) -> tuple[Floats, int] | None:
+        if is_uniform(slots):
+            return np.ones(len(slots)), int(slots[0])
+        node = self.sole_owner(slots)
+        if node is not None and node.kind == "mul":
+            pair = [operand[slots - node.start] for operand in node.operands]
+            for column, factor in (pair, pair[::-1]):
+                if (values := self.values(column)) is not None and is_uniform(factor):
+                    return values, int(factor[0])
+        return None
+
+    def product(self, matrix: Floats, vector: Ints) -> Ints:
+        """Multiply a known matrix by a vector."""
+        matrix = np.asarray(matrix, np.float64)
+        if not matrix.size:
+            return self.constants(np.zeros(len(matrix)))
+        firsts, kinds = _repeats(list(matrix.T)) or (slice(None), slice(None))
+        return self._add("product", len(rows := matrix[firsts]), [vector], rows)[kinds]
+
+    def dot(self, first: Ints, second: Ints) -> Ints:
+        """Return the inner product of two flat arrays, as an array of one."""
+        if len(first) < 2:
+            return self.apply("mul", first, second) if len(first) else self.constants([0.0])
+        return self._add("dot", 1, [first, second])
+
+    def sum(self, slots: Ints) -> Ints:
+        """Return the sum of a flat array, as an array of one."""
+        return self.dot(slots, np.broadcast_to(self.constants(1.0), slots.shape))
+
+    def softplus_sum(self, slots: Ints) -> Ints:
+        """Return the sum of softplus over a flat array, at one logarithm for many terms."""
+        return self._add("softplus_sum", 1, [slots])
+
+    def segment_sums(self, slots: Ints, labels: Ints, count: int) -> Ints:
+        """Return, for each of `count` labels, the sum of the flat `slots` that carry it."""
+        if not len(slots):
+            return self.constants(np.zeros(count))
+        order = np.argsort(labels, kind="stable")
+        ranks = np.empty(len(labels), np.int64)
+        ranks[order] = np.arange(len(labels)) - labels[order].searchsorted(labels[order])
+        # Neighbours then add to different sums, and need not wait for each other.
+        order = np.lexsort((labels, ranks))
+        return self._add("segments", count, [slots[order]], labels[order])
+
+    def all(self, slots: Ints) -> Ints:
+        """Return whether all of a flat array of zeros and ones are one, as an array of one."""
+        constant = slots < 0
+        if not self._values[~slots[constant]].all():
+            return self.constants([0.0])
+        slots = pd.unique(slots[~constant])
+        if len(slots) < 2:
+            return slots if len(slots) else self.constants([1.0])
+        result = self.apply("eq", self.sum(slots), self.constants([len(slots)]))
+        self.conjunctions[int(result[0])] = slots
+        return result

@@ -1,0 +1,145 @@
+"""The kernels that a tape calls. Each is compiled when a model first needs it, then kept on disk."""
+
+import inspect
+from functools import cache
+from typing import Any
+
+import numba
+
+from .._kernels import intrinsics, jit, lanes, memory, special_math, vector_math
+
+# An instruction. Addresses are bytes from the start of memory, and strides bytes a vector.
+FIELDS = ("kernel", "count", "first", "extra", "out", "a", "da", "b", "db", "c", "dc")
+
+_COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
+_VECTORISED = (
+    *("sqrt", "floor", "ceil", "exp", "expm1", "log", "log1p", "softplus", "sigmoid", "log1mexp"),
+    *("tanh", "erf", "erfc", "erfcx", "gammaln", "sin", "cos"),
+)
+_BY_LANE = ("tan", "asin", "acos", "atan", "sinh", "cosh", "asinh", "acosh", "atanh")
+# Truth is 1.0 or 0.0.
+FORMULAS = {
+    "add": "x + y",
+    "sub": "x - y",
+    "mul": "x * y",
+    "div": "x / y",
+    "neg": "negative(x)",
+    "abs": "fabs(x)",
+    "pow": "power(x, y)",
+    "sign": "select(x > 0.0, 1.0, select(x < 0.0, -1.0, x))",
+    "select": "select(x != 0.0, y, z)",
+    "max": "select((x > y) | (x != x), x, y)",
+    "min": "select((x < y) | (x != x), x, y)",
+    "and": "select(x != 0.0, y, 0.0)",
+    "or": "select(x != 0.0, 1.0, y)",
+    "not": "select(x == 0.0, 1.0, 0.0)",
+    **{name: f"select(x {symbol} y, 1.0, 0.0)" for name, symbol in _COMPARISONS.items()},
+    **{name: f"{name}(x)" for name in _VECTORISED},
+    **{name: f"by_lane(math.{name}, x)" for name in _BY_LANE},
+}
+
+_HEAD = """
+def instruction(base, row):
+    count, first, extra = word_at(row + 8), word_at(row + 16), word_at(row + 24)
+    out, a, b, c = (
+        base + word_at(row + 32), base + word_at(row + 40),
+        base + word_at(row + 56), base + word_at(row + 72),
+    )
+    da, db, dc = word_at(row + 48), word_at(row + 64), word_at(row + 80)
+"""
+_ELEMENTWISE = """
+    for n in range({vectors}):
+        x, y, z = lanes_at(a + n * da), lanes_at(b + n * db), lanes_at(c + n * dc)
+        put(out + 64 * n, {formula})
+"""
+_BODIES = {
+    "spread": """
+    for n in range(count):
+        put(out + 64 * n, spread(float_at(a + 8 * n)))
+""",
+    "gather": """
+    for n in range({padded}):
+        put(out + {element} * n, {read}(base + word_at(a + 8 * n)))
+""",
+    "segments": """
+    for n in range(first * extra // 64):
+        put(out + 64 * n, spread(0.0))
+    step = da * {element} // 64
+    for n in range(count):
+        place = out + word_at(b + 8 * n)
+        put(place, {read}(place) + {read}(a + n * step))
+""",
+    # Two sums halve the wait for each multiply-add.
+    "dot": """
+    last, even, odd = {vectors} - 1, spread(0.0), spread(0.0)
+    for n in range(0, last - 1, 2):
+        even = fma(lanes_at(a + n * da), lanes_at(b + n * db), even)
+        odd = fma(lanes_at(a + n * da + da), lanes_at(b + n * db + db), odd)
+    if last % 2:
+        even = fma(lanes_at(a + last * da - da), lanes_at(b + last * db - db), even)
+    n = last
+    total = even + odd + select({real}, lanes_at(a + n * da) * lanes_at(b + n * db), 0.0)
+    put(out, {finish}(total) + select(first == 1, 0.0, lanes_at(out)))
+""",
+    # softplus(x) is max(x, 0) + log(1 + exp(-|x|)), and a sum of logs is the log of a product. That
+    # product is kept less 1, so that it stays accurate near 1.
+    "softplus_sum": """
+    total = excess = spread(0.0)
+    for n in range({vectors}):
+        x = select({real}, lanes_at(a + n * da), -650.0)
+        small = exp_negative(negative(fabs(x)))
+        total, excess = total + select(x > 0.0, x, 0.0), fma(excess, small + 1.0, small)
+    put(out, {finish}(total + log1p(excess)) + select(first == 1, 0.0, lanes_at(out)))
+""",
+    # Eight results at once hide the latency of a multiply-add, and can share the vector's load.
+    "product": """
+    whole = {vectors} // 8 * 8
+    for n in range(0, whole, 8):
+        t0 = t1 = t2 = t3 = t4 = t5 = t6 = t7 = spread(0.0)
+        for k in range(extra):
+            v, s = a + n * da + 64 * k, b + n * db + 8 * k
+{sums}
+{stores}
+    for n in range(whole, {vectors}):
+        total = spread(0.0)
+        for k in range(extra):
+            total = fma(lanes_at(a + n * da + 64 * k), float_at(b + n * db + 8 * k), total)
+        put(out + 64 * n, total)
+""",
+}
+_HELPERS = (jit, lanes, intrinsics, memory, vector_math, special_math)
+
+
+def source_of(kind: str, batched: bool) -> str:
+    """Write a kernel. `Planner` explains the two modes."""
+    terms = (
+        "lanes_at(v), float_at(s + {0} * db)" if batched else "lanes_at(v + {0} * da), float_at(s)"
+    )
+    if kind in FORMULAS:
+        # Both modes share these kernels: `extra` is the log of the elements in a vector.
+        return _HEAD + _ELEMENTWISE.format(vectors="-(-count >> extra)", formula=FORMULAS[kind])
+    return _HEAD + _BODIES[kind].format(
+        vectors="count" if batched else "((count + 7) >> 3)",
+        padded="count" if batched else "(count + 7) & -8",
+        element=64 if batched else 8,
+        read="lanes_at" if batched else "float_at",
+        real="True" if batched else "lane_numbers() < count - 8 * n",
+        finish="" if batched else "lane_sum",
+        sums="\n".join(f"            t{i} = fma({terms.format(i)}, t{i})" for i in range(8)),
+        stores="\n".join(f"        put(out + 64 * (n + {i}), t{i})" for i in range(8)),
+    )
+
+
+@cache
+def helpers() -> tuple[dict[str, object], str]:
+    """Return the names that kernels may use, and the source behind them."""
+    names = {name: value for module in _HELPERS for name, value in vars(module).items()}
+    return names, "".join(map(inspect.getsource, _HELPERS))
+
+
+@cache
+def compiled(source: str) -> Any:
+    """Compile a kernel, or load it from disk if neither it nor its helpers have changed."""
+    names, behind = helpers()
+    function, cached = jit.generated(source, "instruction", names, behind)
+    return numba.cfunc("void(int64, int64)", cache=cached, **jit.STRICT)(function)

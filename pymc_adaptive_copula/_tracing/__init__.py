@@ -1,0 +1,1 @@
+"""Records a PyTensor graph as a circuit. Whatever depends on data alone is computed on the way."""

@@ -1,0 +1,73 @@
+"""Products, Cholesky factors and triangular solves of slots. Leading axes are batch axes."""
+
+import math
+
+import numpy as np
+from scipy import linalg
+
+from .._arrays import Ints
+from .._tape.circuit import Circuit, Unsupported
+from .elementwise import reduction
+
+# Beyond this many multiplications of unknowns, BLAS in the compiled graph is the quicker.
+_MOST_MULTIPLICATIONS = 400_000
+# Up to this length of the inner axis, a product is best made column by column.
+_SHORT_INNER = 8
+
+
+def _check_work(multiplications: float) -> None:
+    if multiplications > _MOST_MULTIPLICATIONS:
+        raise Unsupported("The matrices are too large for a tape.")
+
+
+def matrix_product(circuit: Circuit, left: Ints, right: Ints) -> Ints:
+    """Record ``left @ right`` for stacks of matrices."""
+    inner = left.shape[-1]
+    for known, other, flip in ((left, right, False), (right.mT, left.mT, True)):
+        matrix, vectors = circuit.values(known), other.size // max(inner, 1)
+        single = math.prod(known.shape[:-2]) == 1
+        if matrix is not None and single and (vectors <= known.shape[-2] or inner > _SHORT_INNER):
+            matrix = matrix.reshape(matrix.shape[-2:])
+            columns = [circuit.product(matrix, v) for v in other.mT.reshape(vectors, inner)]
+            batch = np.broadcast_shapes(known.shape[:-2], other.shape[:-2])
+            result = np.reshape(columns, (*batch, other.shape[-1], len(matrix)))
+            return result if flip else result.mT
+    if inner <= _SHORT_INNER:
+        pairs = [(left[..., :, k, None], right[..., None, k, :]) for k in range(inner)]
+        return circuit.add_all([circuit.apply("mul", *pair) for pair in pairs])
+    _check_work(left.size * right.shape[-1])
+    terms = circuit.apply("mul", left[..., :, None, :], right.mT[..., None, :, :])
+    return reduction(circuit, "add", terms, [-1])
+
+
+def cholesky(circuit: Circuit, matrix: Ints) -> Ints:
+    """Record the lower factor. A matrix that is not positive definite gives NaN."""
+    size, rest = matrix.shape[-1], matrix.copy()
+    _check_work(matrix.size * size / 6)
+    factor = np.full(matrix.shape, circuit.constants(0.0))
+    for k in range(size):
+        factor[..., k, k] = root = circuit.apply("sqrt", rest[..., k, k])
+        factor[..., k + 1 :, k] = circuit.apply("div", rest[..., k + 1 :, k], root[..., None])
+        rows, columns = (k + 1 + index for index in np.tril_indices(size - k - 1))
+        outer = circuit.apply("mul", factor[..., rows, k], factor[..., columns, k])
+        rest[..., rows, columns] = circuit.apply("sub", rest[..., rows, columns], outer)
+    return factor
+
+
+def solve_lower(circuit: Circuit, matrix: Ints, right: Ints, unit_diagonal: bool) -> Ints:
+    """Record forward substitution, for right-hand sides that are stacks of matrices."""
+    size, known = matrix.shape[-1], circuit.values(matrix)
+    if known is not None and matrix.size == size**2 > _SHORT_INNER**2 and np.isfinite(known).all():
+        inverse = linalg.solve_triangular(
+            known.reshape(size, size), np.eye(size), lower=True, unit_diagonal=unit_diagonal
+        )
+        return matrix_product(circuit, circuit.constants(inverse.reshape(matrix.shape)), right)
+    batch = np.broadcast_shapes(matrix.shape[:-2], right.shape[:-2])
+    rows = np.broadcast_to(right, (*batch, *right.shape[-2:])).copy()
+    _check_work(rows.size * size / 2 * (size > _SHORT_INNER))
+    for k in range(size):
+        if not unit_diagonal:
+            rows[..., k, :] = circuit.apply("div", rows[..., k, :], matrix[..., k, k, None])
+        outer = circuit.apply("mul", matrix[..., k + 1 :, k, None], rows[..., k, None, :])
+        rows[..., k + 1 :, :] = circuit.apply("sub", rows[..., k + 1 :, :], outer)
+    return rows

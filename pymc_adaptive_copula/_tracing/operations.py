@@ -1,0 +1,160 @@
+"""How each of PyTensor's Ops acts on slots."""
+
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+from pytensor.graph.basic import Apply
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import CAReduce, Elemwise
+from scipy import sparse
+
+from .._arrays import Ints
+from .._tape.circuit import Circuit, Unsupported
+from . import elementwise, linear_algebra
+from .values import Traced, slots_of
+
+# These only move their first input's elements about, so their own code can move slots.
+_REARRANGEMENTS = (
+    *("DimShuffle", "Reshape", "SpecifyShape", "ExtractDiag", "Split", "Repeat"),
+    *("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"),
+)
+_ASSIGNMENTS = ("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
+_IDENTITIES = (
+    *("ScalarFromTensor", "TensorFromScalar", "ViewOp", "DeepCopyOp", "Unbroadcast"),
+    *("ZeroGrad", "DisconnectedGrad", "GradClip", "GradScale", "UndefinedGrad"),
+)
+_MATRIX_OPERATIONS = ("Dot", "Cholesky", "SolveTriangular")
+
+
+def record(circuit: Circuit, node: Apply, values: list[Any]) -> list[Any] | None:
+    """Return a node's results, or None for a Blockwise that has to be looped over."""
+    op = node.op.core_op if isinstance(node.op, Blockwise) else node.op
+    name, first = type(op).__name__, values[0]
+    if isinstance(node.op, Blockwise) and name not in _MATRIX_OPERATIONS:
+        return None
+    if isinstance(op, CheckAndRaise):
+        if not all(np.all(condition) for condition in _known(values[1:])):
+            raise Unsupported("A check fails, which the compiled model will report.")
+        return [first]
+    if not type(op).__module__.startswith("pytensor."):
+        raise Unsupported(f"{op} is not one of PyTensor's Ops.")
+    if name in _IDENTITIES:
+        return [first]
+    if name in ("Shape", "Shape_i"):
+        return [np.array(first.shape if name == "Shape" else first.shape[op.i], np.int64)]
+    if name in _REARRANGEMENTS:
+        return list(map(Traced, _perform(node, [slots_of(circuit, first), *_known(values[1:])])))
+    if name in _ASSIGNMENTS:
+        return [Traced(_assigned(circuit, node, values))]
+    if name == "Alloc":
+        return [
+            Traced(np.broadcast_to(slots_of(circuit, first), tuple(map(int, _known(values[1:])))))
+        ]
+    if name == "Join":
+        axis, parts = (op.axis, values) if hasattr(op, "axis") else (*_known([first]), values[1:])
+        return [Traced(np.concatenate([slots_of(circuit, part) for part in parts], int(axis)))]
+    if name in ("StructuredDot", "Dot") and sparse.issparse(first):
+        return [Traced(_sparse_product(circuit, first.tocoo(), values[1].slots))]
+    if not all(isinstance(value, Traced | np.ndarray | np.generic) for value in values):
+        raise Unsupported(f"{op} takes something other than arrays.")
+    return [Traced(_computed(circuit, node, op, [slots_of(circuit, value) for value in values]))]
+
+
+def _known(values: Sequence[Any]) -> Sequence[Any]:
+    if any(isinstance(value, Traced) for value in values):
+        raise Unsupported("An index, a shape or a check depends on the parameters.")
+    return values
+
+
+def _perform(node: Apply, values: list[Any]) -> list[Ints]:
+    storage: list[list[Any]] = [[None] for _ in node.outputs]
+    node.op.perform(node, values, storage)
+    return [np.asarray(cell[0]) for cell in storage]
+
+
+def _assigned(circuit: Circuit, node: Apply, values: list[Any]) -> Ints:
+    """Find where each new element goes, by letting the Op write their numbers into zeros."""
+    old, new = (slots_of(circuit, value) for value in values[:2])
+
+    def written(numbers: Ints) -> Ints:
+        return _perform(node, [np.zeros(old.shape, np.int64), numbers, *_known(values[2:])])[0]
+
+    if written(np.ones(new.shape, np.int64)).max(initial=0) > 1:
+        raise Unsupported("An element is added to more than once.")
+    numbers = written(1 + np.arange(new.size).reshape(new.shape))
+    result, changed = old.copy(), numbers > 0
+    incoming = new.ravel()[numbers[changed] - 1]
+    adding = not node.op.set_instead_of_inc
+    result[changed] = circuit.apply("add", old[changed], incoming) if adding else incoming
+    return result
+
+
+def _sparse_product(circuit: Circuit, matrix: Any, right: Ints) -> Ints:
+    columns = [
+        circuit.segment_sums(
+            circuit.apply("mul", column[matrix.col], circuit.constants(matrix.data)),
+            matrix.row.astype(np.int64),
+            matrix.shape[0],
+        )
+        for column in right.reshape(len(right), -1).T
+    ]
+    return np.column_stack(columns).reshape(-1, *right.shape[1:])
+
+
+def _computed(circuit: Circuit, node: Apply, op: Any, slots: list[Ints]) -> Ints:
+    name, x = type(op).__name__, slots[0]
+    dtypes = [variable.type.dtype for variable in node.inputs]
+    if len(node.outputs) > 1 or any("complex" in dtype for dtype in dtypes):
+        raise Unsupported(f"A tape has no {op}.")
+    if isinstance(op, Elemwise | ps.ScalarOp):
+        _check_broadcasting(node, slots)
+        kind = elementwise.kind_of(getattr(op, "scalar_op", op))
+        return elementwise.scalar_operation(
+            circuit, kind, slots, dtypes, node.outputs[0].type.dtype
+        )
+    if isinstance(op, CAReduce):
+        kind = elementwise.kind_of(op.scalar_op)
+        if kind not in ("add", "mul", "maximum", "minimum", "and", "or"):
+            raise Unsupported(f"A tape has no {op}.")
+        if kind in ("and", "or") and dtypes[0] != "bool":
+            x = circuit.apply("ne", x, circuit.constants(0))
+        return elementwise.reduction(circuit, kind, x, op.axis)
+    if name == "MakeVector":
+        return np.array(slots)
+    if name in ("Softmax", "LogSoftmax"):
+        return elementwise.softmax(circuit, x, op.axis, name == "LogSoftmax")
+    if name == "CumOp" and x.size:
+        x, axis = (x.ravel(), 0) if op.axis is None else (x, op.axis)
+        parts = (np.take(x, [n], axis) for n in range(x.shape[axis]))
+        return np.concatenate([*accumulate(parts, lambda *p: circuit.apply(op.mode, *p))], axis)
+    if name in _MATRIX_OPERATIONS:
+        return _matrix_operation(circuit, op, slots)
+    raise Unsupported(f"A tape has no {op}.")
+
+
+def _check_broadcasting(node: Apply, slots: list[Ints]) -> None:
+    """NumPy stretches any axis of length one, and PyTensor only those declared so."""
+    if isinstance(node.op, Elemwise) and len({each.shape for each in slots}) > 1:
+        node.op._check_runtime_broadcast(node, slots)
+
+
+def _matrix_operation(circuit: Circuit, op: Any, slots: list[Ints]) -> Ints:
+    left, right, name = slots[0], slots[-1], type(op).__name__
+    if name == "Cholesky":
+        factor = linear_algebra.cholesky(circuit, left if op.lower else left.mT)
+        return factor if op.lower else factor.mT
+    if name == "Dot":
+        if min(left.ndim, right.ndim) < 2 or left.shape[-1] != right.shape[-2]:
+            raise Unsupported("The shapes of a product do not fit, which the model will report.")
+        return linear_algebra.matrix_product(circuit, left, right)
+    right = right[..., None] if op.b_ndim == 1 else right
+    # Reversing all indices makes an upper triangle a lower one.
+    order = slice(None, None, 1 if op.lower else -1)
+    solution = linear_algebra.solve_lower(
+        circuit, left[..., order, order], right[..., order, :], op.unit_diagonal
+    )[..., order, :]
+    return solution[..., 0] if op.b_ndim == 1 else solution
