@@ -157,6 +157,76 @@ def five_hundred() -> Case:
     return model, {"x": (shapes, np.sqrt(shapes))}
 
 
+def narrow_in_a_box() -> Case:
+    """Put a correlated normal, tiny beside its uniform priors, at scales from 1e-11 to 1e19."""
+    mean = np.array([2.1e-9, 3e22, 2458123.4567, 67.4, 1e-5])
+    sd = np.array([3e-11, 1e19, 1e-4, 0.5, 1e-8])
+    with pm.Model() as model:
+        x = pm.Uniform("x", np.array([0, 0, 2.4e6, 0, 0]), np.array([1e-6, 1e25, 2.5e6, 200, 1]))
+        z = (x - mean) / sd
+        pm.Potential("fit", -0.5 * z @ np.linalg.inv(0.6 + 0.4 * np.eye(5)) @ z)
+    return model, {"x": (mean, sd)}
+
+
+def sinusoid() -> Case:
+    """Find a frequency whose basin is a thousandth of its prior, in simulated data."""
+    rng = np.random.default_rng(0)
+    times = rng.uniform(0, 200, 200)
+    y = 3 * np.sin(2 * np.pi * 2.5 * times + 0.7) + rng.normal(size=200)
+    with pm.Model() as model:
+        angle = 2 * np.pi * pm.Gamma("frequency", 9, 2) * times
+        amplitude = pm.Normal("amplitude", 0, 2, shape=2)
+        pm.Normal("y", amplitude[0] * pt.sin(angle) + amplitude[1] * pt.cos(angle), observed=y)
+    # Given the frequency the model is normal. No other basin is within 300 nats.
+    grid = np.linspace(2.499, 2.501, 801)
+    angles = 2 * np.pi * grid[:, None] * times
+    design = np.stack([np.sin(angles), np.cos(angles)], axis=-1)
+    covariance = np.linalg.inv(design.mT @ design + np.eye(2) / 4)
+    means = (covariance @ (y @ design)[..., None])[..., 0]
+    fit = ((y @ design) * means).sum(axis=1) / 2 + np.linalg.slogdet(covariance)[1] / 2
+    weights = special.softmax(fit + stats.gamma.logpdf(grid, 9, scale=0.5))
+    return model, {
+        "frequency": _moments(weights, grid),
+        "amplitude": _moments(weights, means, np.diagonal(covariance, axis1=1, axis2=2)),
+    }
+
+
+CLUSTERS = np.repeat([-7.5, -2.5, 2.5, 7.5], 30) + np.random.default_rng(0).normal(size=120)
+
+
+def _one_labelling() -> tuple[np.ndarray, np.ndarray]:
+    """Return a grid over the mode with increasing means, and the log mass of each cell."""
+    axes = [centre + np.linspace(-1.2, 1.2, 17) for centre in CLUSTERS.reshape(4, -1).mean(axis=1)]
+    grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 4)
+    fit = sum(np.log(np.exp(-0.5 * (y - grid) ** 2).mean(axis=1)) for y in CLUSTERS)
+    fit -= len(CLUSTERS) / 2 * np.log(2 * np.pi)
+    return grid, fit + stats.norm.logpdf(grid, 0, 10).sum(axis=1) + 4 * np.log(0.15)
+
+
+def labellings_log_evidence() -> float:
+    """Return the log evidence of `labellings`."""
+    return float(special.logsumexp(_one_labelling()[1]) + np.log(24))
+
+
+def labellings() -> Case:
+    """Leave a mixture's four means unordered, which gives 24 equal modes. The data are simulated."""
+    with pm.Model() as model:
+        mu = pm.Normal("mu", 0, 10, shape=4)
+        pm.NormalMixture("y", np.full(4, 0.25), mu, 1.0, observed=CLUSTERS)
+    grid, log_masses = _one_labelling()
+    return model, {"mu": _moments(np.repeat(special.softmax(log_masses), 4), grid.ravel())}
+
+
+def product_ridge() -> Case:
+    """Observe only the product of two parameters, to 1%."""
+    with pm.Model() as model:
+        a, b = pm.Uniform("a", 0, 10), pm.Uniform("b", 0, 10)
+        pm.Normal("y", a * b, 0.02, observed=2.0)
+    grid = np.linspace(0.1, 10, 200_000)
+    moments = _moments(special.ndtr((10 * grid - 2) / 0.02) / grid, grid)
+    return model, {"a": moments, "b": moments}
+
+
 CASES: dict[str, Callable[[], Case]] = {
     "hmda-mixture": lambda: (logistic("hmda", "mixture"), stored_truth("hmda-mixture")),
     "mroz-mixture": lambda: (logistic("mroz", "mixture"), stored_truth("mroz-mixture")),
@@ -170,6 +240,10 @@ CASES: dict[str, Callable[[], Case]] = {
     "ode": lambda: (ode_model.build(), ode_model.quadrature_truth()),
     "logistic-50": lambda: wide_logistic(50),
     "logistic-100": lambda: wide_logistic(100),
+    "box": narrow_in_a_box,
+    "sinusoid": sinusoid,
+    "labellings": labellings,
+    "ridge": product_ridge,
     "centred-schools": lambda: eight_schools(centred=True),
     "funnel": funnel,
     "500-dimensions": five_hundred,

@@ -27,3 +27,18 @@ def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
     """Insist that `value` is one of `choices`."""
     if not isinstance(value, str | numbers.Integral) or value not in choices:
         raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def chosen_names(names: Any, known: list[str]) -> list[str]:
+    """Return `var_names` as a list, if it names some of `known` and nothing else."""
+    names = [names] if isinstance(names, str) else list(names)
+    if not names or set(names) - set(known):
+        raise ValueError(f"`var_names` must be among {known}, not {names}.")
+    return names
+
+
+def check_positive_pair(name: str, value: Any) -> tuple[float, float]:
+    """Return `value` as two floats, if it is two positive, finite numbers."""
+    if not hasattr(value, "__len__") or len(value) != 2:
+        raise TypeError(f"`{name}` must be a pair of numbers, not {value!r}.")
+    return check_positive(name, value[0]), check_positive(name, value[1])

@@ -3,6 +3,7 @@
 ArviZ is imported on use: PyMC 6 does without it, and it takes most of a second to load.
 """
 
+import inspect
 import warnings
 from importlib.metadata import version
 from typing import Any
@@ -93,6 +94,30 @@ def ess(draws: xr.Dataset, method: str) -> xr.Dataset:
     return result.to_dataset() if isinstance(result, xr.DataTree) else result
 
 
+def zarr_stat_type(kind: Any) -> Any:
+    """Return a stat's type as a ZarrTrace needs it. Zarr 2, which PyMC 5 uses, has no strings."""
+    is_text = isinstance(kind, np.dtypes.StringDType)
+    return object if is_text and pymc.__version__.startswith("5.") else kind
+
+
+def _iterations_of_the_caller() -> int | None:
+    """Find a chain's length where PyMC keeps it, in the releases that do not tell a step.
+
+    Those releases will not change. The length only sizes batches and the pieces of a stored
+    proposal, so nothing depends on finding it.
+    """
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_globals.get("__name__", "").startswith("pymc.sampling"):
+            if frame.f_code.co_name in ("_iter_sample", "_prepare_iter_population"):
+                return frame.f_locals.get("draws")
+            if frame.f_code.co_name == "_start_loop":
+                worker = frame.f_locals["self"]
+                return worker._draws + worker._tune
+        frame = frame.f_back
+    return None
+
+
 class ChainSetup:
     """Gives a step method one hook for the start of a chain, whichever PyMC calls."""
 
@@ -100,8 +125,8 @@ class ChainSetup:
         raise NotImplementedError
 
     def set_rng(self, rng: Any) -> None:
-        """Start a chain of unknown length, as PyMC does before 6.3."""
-        self._begin_chain(rng, None)
+        """Start a chain, as PyMC does before 6.3."""
+        self._begin_chain(rng, _iterations_of_the_caller())
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         """Start a chain, as PyMC does from 6.3 on."""

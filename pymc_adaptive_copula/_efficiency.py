@@ -66,7 +66,8 @@ def inefficiency(
         By default all variables.
     method : {"paper", "ess"}
         The paper sums autocorrelations up to the first that is below 2 / sqrt(M) in size, for M
-        draws in all. "ess" divides M by ArviZ's bulk effective sample size.
+        draws in all. The result is kept above 1 / log10(M), as ArviZ's is and the paper's is not,
+        since the sum can be negative for antithetic draws. "ess" divides M by ArviZ's bulk effective sample size.
 
     Returns
     -------
@@ -133,6 +134,7 @@ def efficiency_table(
         inefficiency factor (`if_min` and so on), of ESS = 10,000 / IF (`ess_min`), and of ECT =
         IF times the seconds for 100,000 iterations (`ect_min`); then ArviZ's smallest bulk and
         tail ESS of the whole run (`ess_bulk`, `ess_tail`). What the results do not record is NaN.
+        The factor has a floor of 1 / log10(M) for M draws, which the paper's has not.
     """
     if not isinstance(results, dict) or not results:
         raise TypeError('`results` must be a dict such as {"copula": idata, "NUTS": other}.')

@@ -6,10 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from . import _compat
+from . import _compat, _findings
+from ._arrays import Floats
 
 # Pareto k is large for many harmless samples, so it counts only beside a weight of this share.
 _WEIGHT_SHARE = 0.01
+# Chains disagree if their evidences lie this many standard errors apart, and by a mass that matters.
+_STANDARD_ERRORS, _LEAST_GAP = 4.0, 0.03
+# A chain with fewer weights than this has no standard error worth the name.
+_FEWEST_WEIGHTS = 30
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,29 @@ class Evidence:
     pareto_k: float
 
 
+def disagreement(estimates: Floats, errors: Floats) -> float:
+    """Return the gap between chains' log evidences, or 0 if their errors can explain it."""
+    # A chain that has seen no large weight underrates its own error.
+    errors = np.maximum(errors, np.median(errors))
+    with np.errstate(invalid="ignore"):
+        gaps = estimates[:, None] - estimates
+        beyond = gaps > _STANDARD_ERRORS * np.hypot(errors[:, None], errors) + _LEAST_GAP
+    return float(gaps[beyond].max(initial=0))
+
+
+def _mean_weight(log_weights: Floats) -> tuple[float, float]:
+    weights = np.exp(log_weights - log_weights.max())
+    error = weights.std(ddof=1) / weights.mean() / np.sqrt(len(weights))
+    return float(log_weights.max() + np.log(weights.mean())), float(error)
+
+
+def gap_between_chains(log_weights: Floats) -> float:
+    """Apply `disagreement` to the stat `log_weight`, as (chain, draw)."""
+    chains = [row[~np.isnan(row)] for row in log_weights]
+    found = [_mean_weight(row) for row in chains if np.isfinite(row).sum() >= _FEWEST_WEIGHTS]
+    return disagreement(*np.array(found).T) if found else 0.0
+
+
 def log_evidence(idata: Any) -> Evidence:
     """Estimate the log marginal likelihood, with no further evaluation of the model.
 
@@ -48,7 +76,7 @@ def log_evidence(idata: Any) -> Evidence:
     Warns
     -----
     UserWarning
-        If a prior is improper, or a few weights dominate.
+        If a prior is improper, a few weights dominate, or the chains disagree.
     """
     if _compat.group(idata, "sample_stats") is None:
         raise ValueError("`idata` must be sampling results, with their `sample_stats` group.")
@@ -68,18 +96,18 @@ def log_evidence(idata: Any) -> Evidence:
         raise ValueError("Fewer than two proposals had a positive density. Take more draws.")
     if _compat.sample_stat(idata, "improper_prior") is not None:
         warnings.warn(
-            "The model has an improper or unnormalised prior (flat, ICAR, or ordered by a "
-            "transform). The evidence then holds an arbitrary constant: do not compare models "
+            "The model has an improper or unnormalised prior (flat, ICAR, LKJ, or ordered or cut by "
+            "a transform). The evidence then holds an arbitrary constant: do not compare models "
             "by it.",
             stacklevel=2,
         )
-    weights = np.exp(log_weights - log_weights.max())
-    error = weights.std(ddof=1) / weights.mean() / np.sqrt(len(weights))
-    pareto_k = _compat.pareto_k(log_weights)
-    if pareto_k > 0.7 and 1 / weights.sum() > _WEIGHT_SHARE:
+    if "chain" in stat.dims and (gap := gap_between_chains(stat.transpose("chain", ...).values)):
+        warnings.warn(_findings.chains_disagree(gap), stacklevel=2)
+    (estimate, error), pareto_k = _mean_weight(log_weights), _compat.pareto_k(log_weights)
+    if pareto_k > 0.7 and np.exp(log_weights.max() - estimate) > _WEIGHT_SHARE * len(log_weights):
         warnings.warn(
             f"A few importance weights dominate (Pareto k = {pareto_k:.2f}), so the evidence may "
             "be too low and its standard error too small. Take more draws.",
             stacklevel=2,
         )
-    return Evidence(float(log_weights.max() + np.log(weights.mean())), float(error), pareto_k)
+    return Evidence(estimate, error, pareto_k)

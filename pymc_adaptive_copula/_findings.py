@@ -1,5 +1,6 @@
 """What the samplers can find wrong with a run, and what a user can do about it."""
 
+_NAN = "The log density was NaN"
 _RETHINK = (
     "Reparametrise (non-centre hierarchical effects, tighten vague priors), or use NUTS if the "
     "model has gradients."
@@ -65,15 +66,46 @@ def long_rejection_run(length: int) -> str:
 def invalid_logp(count: int) -> str:
     """Say that proposals were rejected for want of a log density."""
     return (
-        f"The log density was NaN (or +inf) at {count} proposal(s) so far, which were rejected; "
+        f"{_NAN} (or +inf) at {count} proposal(s) so far, which were rejected; "
         "the sample stat `nan_logp` keeps the count. The draws are right if those points are "
         "impossible. Otherwise, fix the model there."
     )
 
 
-def noisy_likelihood(variance: float, draws: int) -> str:
+def noisy_estimate(variance: float, draws: int) -> str:
     """Say that the pseudo-marginal chain will mix badly."""
     return (
         f"The estimated log likelihood has variance {variance:.1f} with {draws} importance draws "
         'per group, so the chain will stick. Build the model with integration="quadrature".'
+    )
+
+
+def is_about_nan(message: str) -> bool:
+    """Whether `invalid_logp` wrote this."""
+    return message.startswith(_NAN)
+
+
+def modes_unfinished(count: int) -> str:
+    """Say that there are more modes than the search or the proposal could take in."""
+    return (
+        f"The search for modes stopped while new ones were still turning up ({count} so far), so "
+        "the draws and the evidence may miss some. Raise `max_evaluations`, or remove symmetries "
+        "from the model, for instance by ordering a mixture's components."
+    )
+
+
+def chains_disagree(gap: float) -> str:
+    """Say that chains have found different amounts of mass."""
+    return (
+        f"The chains disagree on the log evidence, by {gap:.3g}: some have missed a mode or a tail "
+        "that others found, so the pooled draws are wrong. The chains with the highest evidence "
+        "have found most. Start all chains near those with `initvals`, or raise `max_evaluations`."
+    )
+
+
+def threads_gain_nothing() -> str:
+    """Say that an executor's threads will take turns."""
+    return (
+        "The model runs Python code, which may keep state, so the executor's threads take turns "
+        "and gain nothing. Use processes, or pac.black_box(function, thread_safe=True)."
     )

@@ -1,10 +1,13 @@
-"""The fitted proposal as users see it, and how it gets back to them from a worker process."""
+"""The fitted proposal as users see it, and how results keep it."""
 
+import base64
 import hashlib
 import os
 import re
+import zlib
 from collections import OrderedDict
 from dataclasses import asdict, fields
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +16,17 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from . import _compat
-from ._adaptation.search import Progress
-from ._arrays import Floats, as_floats
+from ._adaptation.problem import Progress
+from ._arrays import Array, Floats, as_floats
 from ._checks import check_count
-from ._proposals.blend import Blend
-from ._storage import arrays, files
+from ._proposals.distribution import Distribution
+from ._storable import pack, require, unpack
+from ._storage import chains, files, version1
 from ._target.layout import Layout
 
-_FORMAT, _VERSION = "pymc_adaptive_copula proposal", 1
-_MOST_REMEMBERED = 256
+_FORMAT, _VERSION = "pymc_adaptive_copula proposal", 2
+ARCHIVE_STAT = "proposal_archive"
+_MOST_REMEMBERED, _SHORTEST_PIECE = 64, 48
 
 
 class Proposal:
@@ -31,8 +36,8 @@ class Proposal:
     warm start.
     """
 
-    def __init__(self, _blend: Blend, _layout: Layout, _history: list[Progress]) -> None:
-        self._blend, self._layout, self._history = _blend, _layout, _history
+    def __init__(self, _density: Distribution, _layout: Layout, _history: list[Progress]) -> None:
+        self._density, self._layout, self._history = _density, _layout, _history
 
     def __repr__(self) -> str:
         return f"<Proposal for {', '.join(self._layout.names)}: {self._layout.size} dimensions>"
@@ -63,7 +68,9 @@ class Proposal:
         ndarray
             One row per point, with columns as in `labels`.
         """
-        return self._blend.sample(np.random.default_rng(random_seed), check_count("size", size, 0))
+        return self._density.sample(
+            np.random.default_rng(random_seed), check_count("size", size, 0)
+        )
 
     def logpdf(self, points: ArrayLike) -> Floats:
         """Evaluate the log density.
@@ -84,7 +91,7 @@ class Proposal:
                 f"Points need {dim} coordinates on their last axis, not {values.shape}."
             )
         rows = values.reshape(-1, dim)
-        densities = np.where(np.isinf(rows).any(axis=1), -np.inf, self._blend.logpdf(rows))
+        densities = np.where(np.isinf(rows).any(axis=1), -np.inf, self._density.logpdf(rows))
         return densities.reshape(values.shape[:-1])
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -95,9 +102,15 @@ class Proposal:
         path : path-like
             Used as given; ``.npz`` is the usual ending.
         """
-        description = {"format": _FORMAT, "version": _VERSION} | asdict(self._layout)
-        content = arrays.pack_blend("proposal", self._blend) | arrays.pack_history(self._history)
-        files.write_atomically(Path(path), files.encode(description, content))
+        files.write_atomically(Path(path), self._content)
+
+    @cached_property
+    def _content(self) -> bytes:
+        tree, arrays = pack(self._density)
+        description = {"format": _FORMAT, "version": _VERSION, "density": tree} | asdict(
+            self._layout
+        )
+        return files.encode(description, arrays | chains.pack_history(self._history))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Proposal":
@@ -112,7 +125,10 @@ class Proposal:
         -------
         Proposal
         """
-        content = Path(path).read_bytes()
+        return cls._read(Path(path).read_bytes(), str(path))
+
+    @classmethod
+    def _read(cls, content: bytes, path: str) -> "Proposal":
         try:
             description, stored = files.decode(content)
             if description["format"] != _FORMAT:
@@ -121,9 +137,12 @@ class Proposal:
                 layout = Layout(
                     tuple(description["names"]), tuple(map(tuple, description["shapes"]))
                 )
-                blend = arrays.unpack_blend("proposal", stored)
-                blend.check(layout.size)
-                return cls(blend, layout, arrays.unpack_history(stored))
+                if description["version"] == 1:
+                    density = version1.read_blend("proposal", stored)
+                else:
+                    density = unpack(description["density"], stored)
+                require(density.dim == layout.size, "a proposal")
+                return cls(density, layout, chains.unpack_history(stored))
         except Exception as error:
             raise ValueError(f"{path} is damaged, or is not a saved proposal.") from error
         raise ValueError(
@@ -135,35 +154,44 @@ class Proposal:
 _REMEMBERED: OrderedDict[int, Proposal] = OrderedDict()
 
 
-def _remember(number: int, proposal: Proposal) -> int:
-    _REMEMBERED[number] = proposal
+def _number(content: bytes) -> int:
+    return int.from_bytes(hashlib.blake2b(content, digest_size=6).digest())
+
+
+def remember(proposal: Proposal) -> int:
+    """Keep a proposal for a while, in case results lose their first draws. Returns its number."""
+    _REMEMBERED[number := _number(proposal._content)] = proposal
     _REMEMBERED.move_to_end(number)
     if len(_REMEMBERED) > _MOST_REMEMBERED:
         _REMEMBERED.popitem(last=False)
     return number
 
 
-class Parcel(int):
-    """A proposal's number, which delivers the proposal to any process that unpickles it.
+def archive(proposal: Proposal, draws: int) -> list[str]:
+    """Return the proposal's file as text, in pieces for the first of a chain's `draws`.
 
-    PyMC returns nothing from a worker but points and sample stats, and only numeric stats can
-    be stored everywhere. So the proposal rides along with the first kept `proposal_id`.
+    Sample stats are all that `pymc.sample` takes from a step. On reading netCDF, xarray pads every
+    string to the longest, so the pieces are as short as the run allows.
     """
+    text = base64.b64encode(zlib.compress(proposal._content, 1)).decode()
+    length = max(_SHORTEST_PIECE, -(-len(text) // max(draws, 1)))
+    return [text[start : start + length] for start in range(0, len(text), length)]
 
-    proposal: Proposal
 
-    @classmethod
-    def of(cls, proposal: Proposal) -> "Parcel":
-        """Identify a proposal by its content, and remember it in this process."""
-        digest = hashlib.blake2b(repr(proposal._layout).encode(), digest_size=6)
-        for values in arrays.pack_blend("proposal", proposal._blend).values():
-            digest.update(values.tobytes())
-        parcel = cls(_remember(int.from_bytes(digest.digest()), proposal))
-        parcel.proposal = proposal
-        return parcel
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _remember, (int(self), self.proposal)
+def _restored(number: int, pieces: Array) -> Proposal:
+    if number in _REMEMBERED:
+        return _REMEMBERED[number]
+    try:
+        content = zlib.decompress(base64.b64decode("".join(pieces.tolist())))
+    except (ValueError, TypeError, zlib.error):
+        content = b""
+    if _number(content) != number:
+        raise ValueError(
+            f"These results do not hold their whole proposal. It is stored in the sample stat "
+            f"`{ARCHIVE_STAT}` of a chain's first draws, so it is lost if those are dropped or "
+            "thinned, or if pm.sample is interrupted. Release 0.1 did not store it."
+        )
+    return Proposal._read(content, "The stored proposal")
 
 
 def fitted_proposal(idata: Any, chain: int = 0, *, var_name: str | None = None) -> Proposal:
@@ -172,8 +200,8 @@ def fitted_proposal(idata: Any, chain: int = 0, *, var_name: str | None = None) 
     Parameters
     ----------
     idata : InferenceData or DataTree
-        From `pymc.sample` or `sample`, in this Python session. The proposal is not stored in
-        the results: keep it with `Proposal.save`.
+        From `pymc.sample` or `sample`. They hold the proposal, also after `to_netcdf` or
+        `to_zarr`, so long as they keep each chain's first draws.
     chain : int
         The chain's label. Each chain fits its own proposal unless they shared their tuning.
     var_name : str, optional
@@ -191,14 +219,12 @@ def fitted_proposal(idata: Any, chain: int = 0, *, var_name: str | None = None) 
         raise ValueError(
             f"There is no chain {chain}; the chains are {stats.chain.values.tolist()}."
         )
-    last = stats[names].sel(chain=chain).isel(draw=-1)
-    numbers = [int(number) for name in names for number in last[name].values.ravel()]
-    if not all(number in _REMEMBERED for number in numbers):
-        raise ValueError(
-            f"The proposal is no longer in memory: a session keeps those of its last "
-            f"{_MOST_REMEMBERED} chains. Use Proposal.save to keep one for longer."
-        )
-    found = [_REMEMBERED[number] for number in numbers]
+    own, found = stats.sel(chain=chain).transpose("draw", ...), []
+    for name in map(str, names):
+        stored = own.get(name.replace("proposal_id", ARCHIVE_STAT))
+        numbers = own[name].values[-1].ravel().tolist()
+        pieces = np.empty((0, len(numbers))) if stored is None else stored.values
+        found += map(_restored, numbers, pieces.reshape(-1, len(numbers)).T)
     if var_name is not None:
         pattern = re.compile(re.escape(var_name) + r"(_[a-z-]+__)?")
         found = [p for p in found if any(map(pattern.fullmatch, p._layout.names))]

@@ -10,7 +10,7 @@ import pymc as pm
 import xarray as xr
 from scipy import ndimage, special
 
-from . import _compat
+from . import _bambi, _compat
 from ._arrays import Floats
 from ._checks import check_choice
 from ._efficiency import efficiency_table
@@ -102,14 +102,19 @@ def plot_marginals(
     if posterior is None:
         raise ValueError("`idata` has no posterior group.")
     proposal = proposal or fitted_proposal(idata, int(posterior.chain[0]))
-    values = _proposed_values(proposal, model or pm.Model.get_context(error_if_none=False))
+    values = _proposed_values(
+        proposal, _bambi.pymc_model(model) or pm.Model.get_context(error_if_none=False)
+    )
     known = [str(name) for name in posterior.data_vars if name in values]
+    if from_bambi := posterior.attrs.get("modeling_interface") == "bambi":
+        # The proposal has the intercept of centred predictors, and the results have not.
+        known = [name for name in known if not name.endswith("Intercept")]
     names = [var_names] if isinstance(var_names, str) else list(var_names or known)
     if not names or set(names) - set(known):
         raise ValueError(
             f"Only {known} can be shown. For another transformed variable, pass `model`."
         )
-    if var_names is None and len(known) < len(proposal._layout.names):
+    if var_names is None and not from_bambi and len(known) < len(proposal._layout.names):
         warnings.warn("Some transformed variables are left out. Pass `model`.", stacklevel=2)
     panels = [p for name in names for p in _panels(posterior[name], values[name], coords or {})]
     if not panels:
@@ -170,7 +175,7 @@ def plot_efficiency(
     results : dict or DataFrame
         What `efficiency_table` takes, or what it returns.
     measure : {"if", "ess", "ect"}
-        Which of the table's measures to show.
+        Which of the table's measures to show. Unlike the paper's, IF has a floor: see `inefficiency`.
     ax : Axes, optional
         Where to draw.
 

@@ -5,7 +5,7 @@ from typing import Any
 import pymc as pm
 import pytensor.tensor as pt
 
-from ._checks import check_positive
+from ._checks import check_positive, check_positive_pair
 
 __all__ = ["laplace", "mixture", "normal"]
 
@@ -29,13 +29,15 @@ def normal(name: str, *, variance: float = 1e6, **kwargs: Any) -> Any:
     return pm.Normal(name, 0.0, check_positive("variance", variance) ** 0.5, **kwargs)
 
 
-def laplace(name: str, **kwargs: Any) -> Any:
-    """Add double exponential coefficients, whose scale ``{name}_tau`` is InverseGamma(0.01, 0.01).
+def laplace(name: str, *, tau_prior: tuple[float, float] = (0.01, 0.01), **kwargs: Any) -> Any:
+    """Add double exponential coefficients, whose scale ``{name}_tau`` is inverse gamma.
 
     Parameters
     ----------
     name : str
         The variable's name.
+    tau_prior : (float, float)
+        The shape and the scale of that inverse gamma.
     **kwargs
         For the PyMC distribution, such as `shape` or `dims`.
 
@@ -43,7 +45,8 @@ def laplace(name: str, **kwargs: Any) -> Any:
     -------
     TensorVariable
     """
-    return pm.Laplace(name, 0.0, pm.InverseGamma(f"{name}_tau", 0.01, 0.01), **kwargs)
+    tau = pm.InverseGamma(f"{name}_tau", *check_positive_pair("tau_prior", tau_prior))
+    return pm.Laplace(name, 0.0, tau, **kwargs)
 
 
 def mixture(

@@ -1,12 +1,16 @@
+import io
 import shutil
 import subprocess
 import sys
+import zipfile
 
 import numpy as np
 import pymc as pm
 import pytest
 
 import pymc_adaptive_copula as pac
+from pymc_adaptive_copula._storage.journal import Journal
+from pymc_adaptive_copula._target.target import Target
 from support import (
     ROOT,
     SAMPLERS,
@@ -153,3 +157,41 @@ def test_a_version_1_checkpoint_opens_whole_and_extends(path):
     longer = run(black_box(), draws=2000, checkpoint=path).posterior["theta"]
     np.testing.assert_array_equal(longer[:, :40], stored)
     assert_moments(longer[..., 0], 0.8, 0.8**0.5)
+
+
+def test_a_path_is_claimed_before_any_work_and_stays_claimed_through_a_copy(path, monkeypatch):
+    refusals, rival = (
+        [],
+        f"import support; support.run(support.regression(), checkpoint={str(path)!r})",
+    )
+
+    def compiling(self, layout, snapshot=Target.snapshot):
+        monkeypatch.undo()
+        with pytest.raises(ValueError, match="is writing to it") as refusal:
+            run(regression(), checkpoint=path)
+        refusals.append(refusal)
+        return snapshot(self, layout)
+
+    def copying(theta):
+        if path.exists() and len(refusals) == 1:
+            shutil.copy(path, path.with_suffix(".backup"))
+            refusals.append(python("-c", rival, stderr=subprocess.PIPE).communicate()[1])
+        return bowl(theta)
+
+    monkeypatch.setattr(Target, "snapshot", compiling)
+    pac.sample(5, model=black_box(copying), cores=1, quiet=True, checkpoint=path)
+    assert b"is writing to it" in refusals[1]
+
+
+def test_a_huge_declared_array_is_refused_at_once(path):
+    header, archive = io.BytesIO(), io.BytesIO()
+    np.lib.format.write_array_header_1_0(
+        header, {"descr": "<f8", "fortran_order": False, "shape": (2**20, 2**20)}
+    )
+    with zipfile.ZipFile(archive, "w") as file:
+        file.writestr("values.npy", header.getvalue())
+    Journal.create(path, archive.getvalue()).close()
+    assert_refused(path, "damaged")
+    path.write_bytes(archive.getvalue())
+    with pytest.raises(ValueError, match="damaged"):
+        pac.Proposal.load(path)

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -117,3 +119,35 @@ def test_plots_show_the_run():
     with pytest.raises(ValueError, match="can be shown"):
         pac.plots.plot_marginals(idata, "total")
     pyplot.close("all")
+
+
+transforms = pm.distributions.transforms
+CUT_PRIORS = {
+    "log": lambda: pm.Normal("x", shape=3, transform=transforms.log, initval=np.ones(3)),
+    "interval": lambda: pm.Normal("x", transform=transforms.Interval(-1, 2)),
+    "simplex": lambda: pm.Normal(
+        "x", shape=3, transform=transforms.simplex, initval=[0.2, 0.3, 0.5]
+    ),
+    "ordered": lambda: pm.Normal("x", shape=2, transform=transforms.ordered, initval=[0, 1]),
+    "LKJ": lambda: pm.LKJCholeskyCov("x", n=3, eta=2, sd_dist=pm.LogNormal.dist(0, 0.3)),
+}
+
+
+@pytest.mark.parametrize("name", CUT_PRIORS)
+def test_evidence_warns_of_a_prior_that_does_not_integrate_to_one(name):
+    with pm.Model() as model:
+        CUT_PRIORS[name]()
+    with pytest.warns(UserWarning, match="unnormalised"):
+        pac.log_evidence(run(model, draws=50))
+
+
+def test_the_evidence_of_whole_priors_is_one():
+    with pm.Model() as model:
+        pm.Gamma("a", 3, 1, default_transform=transforms.log_exp_m1)
+        pm.Beta("b", 3, 2, default_transform=transforms.Interval(0, 1))
+        pm.TruncatedNormal("c", lower=1)
+        pm.Dirichlet("d", [2, 3, 4])
+        pm.ZeroSumNormal("e", shape=3)
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        evidence = pac.log_evidence(run(model, draws=3000))
+    assert abs(evidence.estimate) < 4 * evidence.standard_error < 0.05

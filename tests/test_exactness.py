@@ -9,11 +9,13 @@ import pytest
 from scipy import stats
 
 import pymc_adaptive_copula as pac
+from pymc_adaptive_copula._proposals.bent_mixture import BentMixture
 from pymc_adaptive_copula._proposals.blend import Blend
 from pymc_adaptive_copula._proposals.copula import Copula
 from pymc_adaptive_copula._proposals.ellipticals import Ellipticals
 from pymc_adaptive_copula._proposals.increments import LocalIncrements
 from pymc_adaptive_copula._proposals.marginals import Marginals
+from pymc_adaptive_copula._transitions.density import Density
 from pymc_adaptive_copula._transitions.random_walk import RandomWalk
 from pymc_adaptive_copula._transitions.state import State
 from pymc_adaptive_copula._transitions.sweep import Sweep
@@ -103,6 +105,7 @@ def in_compound(target, sampler):
 def broken_hastings(monkeypatch):
     """Drop q from the independence ratio, and give the walk a drift that nothing corrects."""
     monkeypatch.setattr(Blend, "logpdf", lambda self, points: np.zeros(len(points)))
+    monkeypatch.setattr(BentMixture, "logpdf", Blend.logpdf)
     draw_block = RandomWalk._draw_block
 
     def drifting(self, rng, count):
@@ -149,7 +152,9 @@ def poorly_fitted_sweep(antithetic, walks):
         x = points[:, 0]
         return np.where(x > 0, 2 * np.log(np.abs(x)) - x, -np.inf)
 
-    x = sweep.run(State(np.ones(1), -1.0), 8000 if walks else 60_000, log_density)[1].points.T
+    x = sweep.run(State(np.ones(1), -1.0), 8000 if walks else 60_000, Density(log_density, 1))[
+        1
+    ].points.T
     return max(z_score(x, 3), z_score(x**2, 12), z_score(x > 7, stats.gamma(3).sf(7)))
 
 

@@ -1,91 +1,205 @@
-"""Finds a mode and its curvature from function values alone.
+"""Climbs to modes from many starts at once, by function values alone.
 
-Differences are taken over about one posterior standard deviation, along a basis that the climb
-keeps close to the posterior's own axes. So scales and correlations do not matter, kinks are
-smoothed over, and every request is a batch.
+This is implicit filtering (Kelley 2011): quasi-Newton steps on differences that span about one
+posterior standard deviation, along a basis that is kept close to the posterior's own axes. So
+scales and correlations do not matter, kinks are smoothed over, and every request is a batch.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._arrays import Floats
-from .._proposals.ellipticals import invert_factor
+from .._arrays import Array, Floats
+from .peaks import Peak
 from .problem import Meter
 
 # A step this long means that the density does not fall off at all.
 LONGEST_STEP = 1e30
-_MULTIPLES = np.array([0.15, 0.4, 1.0, 2.0])
+# A step is about one SD long if its second difference is within this factor of one.
+_CALIBRATED = 5.0
+# One try may shorten or lengthen a step by this much: the density may be far from quadratic.
+_RESCALING = 1e-2, 10.0
+# Far from the mode, a drop below this share of the log density would be lost in rounding.
+_ROUNDING = 1e-10
+# A line search tries these multiples of Newton's step, then longer or shorter ones, this often.
+_MULTIPLES, _LONGER, _SHORTER = (
+    np.array([0.15, 0.4, 1, 2]),
+    np.array([2.0, 4]),
+    np.array([0.2, 0.03]),
+)
+_LINE_TRIES, _SHORTEST_MULTIPLE = 12, 1e-4
+# The trust region, in SDs: the larger of a fixed length and a multiple of the last step.
+_TRUSTED, _TRUST_GROWTH = 30.0, 10.0
+# A step that gains less has stalled: the mode is within an SD. A few stalls end any climb.
+_STALL, _MOST_STALLS = 0.3, 4
+# A Hessian that changes no step by this factor can be trusted, and with it the stall.
+_SETTLED = 2.0
+# Height that is won while this much log mass is lost leads into a spike, such as a funnel's neck.
+_SPIKE, _MERE_SPIKE = 20.0, 5.0
+# The prior's bulk, in its SDs. A step may cross that, or double a distance that is greater.
+_BULK = 4.0
+_MOST_DIFFERENCES_AT_ONCE = 2**20
 
 
-@dataclass(frozen=True, eq=False)
-class Peak:
-    """A point, and steps (the rows of `basis`) that are uncorrelated and one SD long there."""
+@dataclass(eq=False)
+class Climbers:
+    """Climbs that advance in step. Every array has one row for each.
 
-    point: Floats
-    logp: float
-    basis: Floats
+    Attributes
+    ----------
+    bases : ndarray
+        As in `Peak`.
+    heat : ndarray
+        The drop that differences aim at. It grows with the gains, to span the kinks a step crosses.
+    moved, slopes, pace : ndarray
+        The last step and the slopes at its start, both in the basis, and the recent gain a step.
+    best_points, best_logp, best_bases, best_mass : ndarray
+        The place on the way with the largest Laplace mass.
+    """
 
-    @cached_property
-    def factor(self) -> Floats:
-        """The Cholesky factor of the covariance, found without squaring its condition number."""
-        upper = np.linalg.qr(self.basis, mode="r")
-        diagonal = np.diag(upper)
-        floor = np.maximum(1e-15 * np.linalg.norm(upper, axis=0), 1e-150)
-        factor = upper.T * np.where(diagonal < 0, -1.0, 1.0)
-        np.fill_diagonal(factor, np.maximum(np.abs(diagonal), floor))
-        return factor
+    points: Floats
+    logp: Floats
+    bases: Floats
+    strides: Floats
+    heat: Floats
+    moved: Floats
+    slopes: Floats
+    pace: Floats
+    stalled: Array
+    stalls: Floats
+    settled: Array
+    best_points: Floats
+    best_logp: Floats
+    best_bases: Floats
+    best_mass: Floats
 
-    @cached_property
-    def log_mass(self) -> float:
-        """The Laplace estimate of the peak's mass, without the constant."""
-        return self.logp + float(np.linalg.slogdet(self.basis)[1])
+    @classmethod
+    def start(cls, points: Floats, logp: Floats, basis: Floats, strides: Any = 0.0) -> "Climbers":
+        """Set out with one basis, and first steps of `strides` SDs at most."""
+        zero, bases = np.zeros(len(points)), np.repeat(basis[None], len(points), axis=0)
+        motion = zero + strides / _TRUST_GROWTH, zero + 1, 0 * points, 0 * points, zero + np.inf
+        best = points.copy(), logp.copy(), bases.copy(), zero - np.inf
+        return cls(
+            points.copy(), logp.copy(), bases, *motion, zero > 0, zero.copy(), zero > 0, *best
+        )
 
-    @cached_property
-    def _whitener(self) -> Floats:
-        return invert_factor(self.factor).T
+    def __len__(self) -> int:
+        return len(self.logp)
 
-    def distances(self, points: Floats) -> Floats:
-        """Return how many standard deviations away each point is."""
-        return np.linalg.norm((points - self.point) @ self._whitener, axis=-1)
+    def __getitem__(self, chosen: Array) -> "Climbers":
+        return self if chosen.all() else Climbers(*(array[chosen] for array in vars(self).values()))
 
-    def holds(self, points: Floats, logp: Floats | float) -> Any:
-        """Whether each point lies in this peak's bulk, and no higher than its top."""
-        return (self.distances(points) < 1 + np.sqrt(len(self.point))) & (logp < self.logp + 1)
+    def ends(self, meter: Meter, tries: int) -> list[tuple[Peak, Peak]]:
+        """List each summit with the peak that stands for it: itself, unless it is a mere spike."""
+        if (rough := ~self.settled).any() and 2 * self.points[rough].size <= meter.left:
+            where = self.points[rough], self.logp[rough], self.bases[rough]
+            self.bases[rough] *= calibrate(meter, *where, tries)[0][..., None]
+        summits = map(Peak, self.points, self.logp.tolist(), self.bases)
+        heaviest = map(Peak, self.best_points, self.best_logp.tolist(), self.best_bases)
+        return [
+            (top, best if mass > top.log_mass + _MERE_SPIKE else top)
+            for top, best, mass in zip(summits, heaviest, self.best_mass)
+        ]
+
+    def advance(
+        self, meter: Meter, tries: int, measure: bool
+    ) -> tuple["Climbers | None", "Climbers"]:
+        """Take one step. Returns the climbs that have ended, and those that go on.
+
+        The Hessian is measured where a climb has stalled, and everywhere if `measure`.
+        """
+        reach = np.sqrt(self.heat)[:, None]
+        steps = self.bases * reach[..., None]
+        scales, around = calibrate(meter, self.points, self.logp, steps, tries, self.heat)
+        self.bases *= scales[..., None]
+        self.moved, self.slopes = self.moved / scales, self.slopes * scales
+        mass = self.logp + np.linalg.slogdet(self.bases)[1]
+        # Steps that are still too long would overrate the mass.
+        drops = (
+            _curvatures(*(around - self.logp[:, None]))
+            / np.maximum(self.heat, _ROUNDING * np.abs(self.logp))[:, None]
+        )
+        best = (
+            (mass > self.best_mass) & (drops < _CALIBRATED).all(axis=1) & (self.heat < _CALIBRATED)
+        )
+        self.best_points[best], self.best_logp[best] = self.points[best], self.logp[best]
+        self.best_bases[best], self.best_mass[best] = self.bases[best], mass[best]
+        ended = (self.settled & (scales == 1).all(axis=1)) | (self.stalls >= _MOST_STALLS)
+        ended |= mass < self.best_mass - _SPIKE - self.points.shape[1]
+        ended |= ~(np.abs(self.bases).max(axis=(1, 2)) < LONGEST_STEP)
+        going = self[~ended]
+        if len(going):
+            going._step(meter, around[:, ~ended], measure)
+        return (self[ended] if ended.any() else None), going
+
+    def _step(self, meter: Meter, around: Floats, measure: bool) -> None:
+        (count, dim), reach = self.points.shape, np.sqrt(self.heat)[:, None]
+        # A step to a neighbour is the fallback where differences mislead, as beside a kink.
+        sides, changes = around.transpose(1, 0, 2).reshape(count, -1), around - self.logp[:, None]
+        rows, side = np.arange(count), sides.argmax(axis=1)
+        sidestep = self.bases[rows, side % dim] * np.where(side[:, None] < dim, reach, -reach)
+
+        slopes = _slopes(*changes) / reach
+        change = _secant_update(self.moved, self.slopes - slopes, _curvatures(*changes) / reach**2)
+        measured = self.stalled | measure
+        affordable = measured.sum() * dim * (dim + 1) < meter.left
+        if affordable and measured.any():
+            change[measured] = _whitening(meter, self[measured])
+        self.bases, self.slopes = change @ self.bases, (change @ slopes[..., None])[..., 0]
+
+        trusted = np.maximum(_TRUSTED, _TRUST_GROWTH * self.strides)
+        newton = self.slopes * np.minimum(1, trusted / (_lengths(self.slopes) + 1e-300))[:, None]
+        step = (newton[:, None] @ self.bases)[:, 0]
+        multiples, logp = _line_search(meter, self.points, self.logp, step)
+        aside = sides[rows, side] > logp
+        self.moved = np.where(aside, 0.0, multiples)[:, None] * newton
+        self.points = self.points + np.where(aside[:, None], sidestep, multiples[:, None] * step)
+        self.strides = np.where(self.moved.any(axis=1), _lengths(self.moved), self.strides)
+        logp = np.maximum(sides[rows, side], logp)
+        self.logp, gain = logp, logp - self.logp
+        self.pace = np.where(self.pace < np.inf, np.maximum(gain, self.pace / 2), gain)
+
+        self.stalled = (gain < _STALL) & (self.heat == 1)
+        cooled = self.heat / np.where(gain > self.heat, 2, 10)
+        self.heat = np.maximum(np.maximum(1, cooled), 4 * np.minimum(self.heat, gain / dim))
+        steady = (np.abs(np.log(_lengths(change))) < np.log(_SETTLED)).all(axis=1)
+        self.settled = self.stalled & measured & affordable & steady
+        self.stalls = self.stalls + (self.stalled & (measured | (not affordable)))
+
+
+def _lengths(vectors: Floats) -> Floats:
+    return np.sqrt((vectors * vectors).sum(axis=-1))
 
 
 def calibrate(
-    meter: Meter, point: Floats, logp: float, basis: Floats, tries: int, heat: float = 1.0
-) -> tuple[Floats, Floats, Floats]:
+    meter: Meter, points: Floats, logp: Floats, bases: Floats, tries: int, heat: Any = 1.0
+) -> tuple[Floats, Floats]:
     """Rescale each step until the log density drops by about `heat` / 2 on either side.
 
-    Returns the factor for each step, and the changes in log density ahead and behind.
+    Returns the factor for each step, and the log densities either side, as (side, climb, step).
     """
-    dim = len(point)
-    # Far from the mode, rounding error in logp would swamp a drop of one.
-    wanted = max(heat, 1e-10 * abs(logp))
-    scales, too_short, too_long = np.ones(dim), np.zeros(dim), np.full(dim, np.inf)
-    ahead, behind = np.empty((2, dim))
-    open_ = np.arange(dim)
+    count, dim = points.shape
+    steps, owners = bases.reshape(-1, dim), np.arange(count * dim) // dim
+    wanted = np.maximum(heat, _ROUNDING * np.abs(logp))[owners]
+    scales, around = np.ones(len(steps)), np.empty((2, len(steps)))
+    too_short, too_long, open_ = 0 * scales, np.inf * scales, np.arange(len(steps))
     for attempt in range(tries):
-        steps = basis[open_] * scales[open_, None]
-        changes = meter(point + np.concatenate([steps, -steps])) - logp
-        ahead[open_], behind[open_] = changes.reshape(2, -1)
-        drop = _curvatures(ahead, behind)[open_] / wanted
-        unsettled = ~((drop > 0.2) & (drop < 5.0)) & (np.abs(steps).max(axis=1) < LONGEST_STEP)
+        offsets, origins = steps[open_] * scales[open_, None], points[owners[open_]]
+        values = meter(np.concatenate([origins + offsets, origins - offsets]))
+        around[:, open_] = values = values.reshape(2, -1)
+        drop = _curvatures(*(values - logp[owners[open_]])) / wanted[open_]
+        unsettled = ~((drop > 1 / _CALIBRATED) & (drop < _CALIBRATED))
+        unsettled &= np.abs(offsets).max(axis=1) < LONGEST_STEP
         open_, drop = open_[unsettled], drop[unsettled]
-        if attempt == tries - 1 or not len(open_):
+        if attempt == tries - 1 or not 0 < 2 * len(open_) <= meter.left:
             break
-        longer = drop < 1
-        too_short[open_[longer]] = scales[open_[longer]]
-        too_long[open_[~longer]] = scales[open_[~longer]]
-        guess = scales[open_] * np.clip(drop**-0.5, 1e-2, 10.0)
+        too_short[open_[drop < 1]] = scales[open_[drop < 1]]
+        too_long[open_[~(drop < 1)]] = scales[open_[~(drop < 1)]]
+        guess = scales[open_] * np.clip(drop**-0.5, *_RESCALING)
         low, high = too_short[open_], too_long[open_]
         scales[open_] = np.where((low > 0) & (high < np.inf), np.sqrt(low * high), guess)
-    return scales, ahead, behind
+    return scales.reshape(count, dim), around.reshape(2, count, dim)
 
 
 def _curvatures(ahead: Floats, behind: Floats) -> Floats:
@@ -100,139 +214,70 @@ def _slopes(ahead: Floats, behind: Floats) -> Floats:
     return np.where(np.isfinite(central), central, np.maximum(ahead, 0) - np.maximum(behind, 0))
 
 
-def _whitening(meter: Meter, point: Floats, logp: float, basis: Floats, heat: float) -> Floats:
-    """Measure the Hessian in `basis`, and return the matrix that makes it `heat` times identity."""
-    dim = len(point)
+def _secant_update(moved: Floats, slope_drop: Floats, curvatures: Floats) -> Floats:
+    """Return BFGS's change of a basis in which the Hessian was the identity.
+
+    Without a last step, the change rests on the `curvatures` along the basis alone.
+    """
+    bend, square = (moved * slope_drop).sum(axis=1)[:, None], (moved * moved).sum(axis=1)[:, None]
+    # A straight slope says little of scale, so the stretch is limited like any other.
+    pull = moved * np.minimum(np.sqrt(square / bend), _RESCALING[1]) / square - slope_drop / bend
+    pull = np.where(bend > 1e-6 * np.sqrt(square) * _lengths(slope_drop)[:, None], pull, 0.0)
+    diagonal = np.where(square > 0, 1.0, np.clip(curvatures, 1 / _CALIBRATED, 1e100) ** -0.5)
+    return diagonal[..., None] * np.eye(moved.shape[1]) + pull[..., None] * moved[:, None]
+
+
+def _whitening(meter: Meter, at: Climbers) -> Floats:
+    """Measure each Hessian in its basis, and return the change that makes it the identity."""
+    count, dim = at.points.shape
     # Longer steps average over more kinks, whose noise adds up with the dimension.
-    radius = float(np.clip(np.sqrt(dim) / 2, 0.7, 2.5))
+    radius = np.clip(np.sqrt(dim) / 2, 0.7, 2.5) * np.sqrt(at.heat)[:, None]
 
     def curvatures(steps: Floats) -> Floats:
-        offsets = radius * np.concatenate([steps, -steps])
-        return -(meter(point + offsets) - logp).reshape(2, -1).sum(axis=0) / (heat * radius**2)
+        offsets = radius[..., None] * steps
+        around = at.points[:, None] + np.array([offsets, -offsets])
+        values = meter(around.reshape(-1, dim)).reshape(2, count, -1) - at.logp[:, None]
+        return -values.sum(axis=0) / radius**2
 
-    measured = curvatures(basis)
+    measured = curvatures(at.bases)
     diagonal = np.where(np.isfinite(measured) & (np.abs(measured) > 1e-3), measured, 1.0)
-    hessian = np.diag(diagonal)
-    rows, columns = np.triu_indices(dim, 1)
-    for start in range(0, len(rows), 5000):
-        i, j = rows[start : start + 5000], columns[start : start + 5000]
-        cross = curvatures((basis[i] + basis[j]) / np.sqrt(2)) - (measured[i] + measured[j]) / 2
-        limit = np.sqrt(np.abs(diagonal[i] * diagonal[j]))
-        cross = np.where(np.isfinite(cross), np.clip(cross, -limit, limit), 0.0)
-        hessian[i, j] = hessian[j, i] = cross
-    values, vectors = np.linalg.eigh(hessian)
+    hessians, pairs = diagonal[..., None] * np.eye(dim), np.array(np.triu_indices(dim, 1))
+    size = max(_MOST_DIFFERENCES_AT_ONCE // (count * dim), 1)
+    for i, j in (pairs[:, n : n + size] for n in range(0, pairs.shape[1], size)):
+        cross = curvatures((at.bases[:, i] + at.bases[:, j]) / np.sqrt(2))
+        cross -= (measured[:, i] + measured[:, j]) / 2
+        limit = np.sqrt(np.abs(diagonal[:, i])) * np.sqrt(np.abs(diagonal[:, j]))
+        hessians[:, j, i] = np.where(np.isfinite(cross), np.clip(cross, -limit, limit), 0.0)
+    values, vectors = np.linalg.eigh(hessians)
     # A negative eigenvalue shows how large the errors are; nothing smaller can be believed.
-    values = np.maximum(np.abs(values), max(1e-4, min(-values[0], 1.0)))
-    return vectors.T / np.sqrt(values)[:, None]
+    values = np.maximum(np.abs(values), np.clip(-values[:, :1], _RESCALING[0] ** 2, 1.0))
+    return vectors.mT / np.sqrt(values)[..., None]
 
 
-def _line_search(meter: Meter, point: Floats, logp: float, step: Floats) -> tuple[float, float]:
-    """Return the best multiple of `step` that was tried, and its log density."""
-    best, best_logp, multiples = 0.0, logp, _MULTIPLES
-    for attempt in range(12):
-        values = meter(point + multiples[:, None] * step)
-        top = int(values.argmax())
-        improved = values[top] > best_logp
-        if improved:
-            best, best_logp = float(multiples[top]), float(values[top])
-        if improved and top == len(multiples) - 1 and multiples[0] > 0.1:
-            multiples = best * np.array([2.0, 4.0])
-        elif best == 0.0 and attempt < 2:
-            multiples = multiples / 30
-        else:
+def _line_search(
+    meter: Meter, points: Floats, logp: Floats, steps: Floats
+) -> tuple[Floats, Floats]:
+    """Return the best multiple of each step that was tried, and its log density."""
+    centre, spread = meter.density.prior_centre, meter.density.prior_spread
+    room = np.maximum(_BULK * spread, np.abs(points - centre)) / np.abs(steps)
+    longest = np.fmin.reduce(room, axis=1, initial=np.inf)
+    best, best_logp, open_ = np.zeros(len(points)), logp.copy(), np.flatnonzero(steps.any(axis=1))
+    multiples = np.minimum(longest[open_, None] / _MULTIPLES[-1], 1) * _MULTIPLES
+    for _ in range(_LINE_TRIES):
+        if not len(open_):
             break
+        trials = points[open_, None] + multiples[..., None] * steps[open_, None]
+        values = meter(trials.reshape(-1, points.shape[1])).reshape(multiples.shape)
+        rows, top = np.arange(len(open_)), values.argmax(axis=1)
+        better = values[rows, top] > best_logp[open_]
+        best[open_[better]] = multiples[rows, top][better]
+        best_logp[open_[better]] = values[rows, top][better]
+        shortest, found = multiples.min(axis=1), best[open_]
+        longer = better & (found == multiples[:, -1]) & (found >= 1)
+        longer &= found * _LONGER[-1] <= longest[open_]
+        again = longer | ((found == 0) & (shortest > _SHORTEST_MULTIPLE))
+        multiples = np.where(
+            longer[:, None], found[:, None] * _LONGER, shortest[:, None] * _SHORTER
+        )
+        open_, multiples = open_[again], multiples[again]
     return best, best_logp
-
-
-def climb(meter: Meter, start: Peak, limit: int, known: Sequence[Peak] = ()) -> list[Peak]:
-    """Climb by BFGS steps, and measure the Hessian early on and wherever they stall.
-
-    Stops when `meter` reaches `limit`. Returns the way up, the summit last; or nothing, if the
-    climb runs into one of the `known` peaks, or cannot hope to rival them.
-    """
-    point, logp, basis = start.point, start.logp, start.basis
-    dim = len(point)
-    path: list[Peak] = []
-    began = meter.spent
-    moved, last_slopes = None, np.zeros(dim)
-    most_mass, heat = -np.inf, 1.0
-    stride, stalled, stalls, settled = 3.0, False, 0, False
-    for iteration in range(300 + 20 * dim):
-        reach, tries = np.sqrt(heat), 4 if iteration else 12
-        scales, ahead, behind = calibrate(meter, point, logp, reach * basis, tries, heat)
-        basis, slopes = basis * scales[:, None], _slopes(ahead, behind) / reach
-        path.append(Peak(point, logp, basis))
-        if (settled and np.all(scales == 1)) or stalls >= 4 or meter.spent >= limit:
-            break
-        # Height that is won while mass is lost leads into a spike, such as a funnel's neck.
-        most_mass = max(most_mass, path[-1].log_mass)
-        if np.abs(basis).max() > LONGEST_STEP or path[-1].log_mass < most_mass - 20 - dim:
-            break
-        # A step to a neighbour is the fallback where differences mislead, as beside a kink.
-        neighbour = int(np.argmax(np.maximum(ahead, behind)))
-        neighbour_gain = max(ahead[neighbour], behind[neighbour])
-        forwards = ahead[neighbour] > behind[neighbour]
-        neighbour_step = basis[neighbour] * (reach if forwards else -reach)
-
-        affordable = meter.spent + dim**2 < limit
-        measure = affordable and (stalled or (iteration == 1 and dim <= 20))
-        if measure:
-            change = _whitening(meter, point, logp, reach * basis, heat)
-        elif moved is not None:
-            change = _bfgs(moved / scales, last_slopes * scales - slopes)
-        else:
-            change = np.diag(np.clip(_curvatures(ahead, behind) / heat, 0.2, 1e100) ** -0.5)
-        basis, slopes = change @ basis, change @ slopes
-
-        length = float(np.linalg.norm(slopes))
-        direction = slopes * min(1.0, max(30.0, 10 * stride) / max(length, 1e-300))
-        multiple, new_logp, moved = 0.0, logp, None
-        if length > 0.02:
-            multiple, new_logp = _line_search(meter, point, logp, direction @ basis)
-        if neighbour_gain > new_logp - logp:
-            point, new_logp = point + neighbour_step, logp + neighbour_gain
-        elif multiple:
-            moved, last_slopes = multiple * direction, slopes
-            point, stride = point + moved @ basis, float(np.linalg.norm(moved))
-        gain, logp = new_logp - logp, new_logp
-        stalled, heat = gain < 0.3 and heat == 1, _next_heat(heat, gain, dim)
-
-        if any(peak.holds(point, logp) for peak in known):
-            return []
-        if known and _is_hopeless(path, known, (limit - meter.spent) / (meter.spent - began)):
-            return []
-        # Only a Hessian that hardly changed the basis can be trusted, and with it the stall.
-        stretches = np.linalg.norm(change, axis=1)
-        settled = stalled and measure and bool(np.all((stretches > 0.5) & (stretches < 2.0)))
-        stalls += stalled and (measure or not affordable)
-        # The path serves to find a heavier place than the summit; a few dozen points will do.
-        if len(path) * dim**2 > 2_000_000:
-            path = path[::2]
-    return path
-
-
-def _is_hopeless(path: list[Peak], known: Sequence[Peak], time_left: float) -> bool:
-    """Whether twice the latest pace would end far below the known peaks.
-
-    `time_left` is the evaluations that remain over those spent on `path`.
-    """
-    if len(path) < 20:
-        return False
-    pace = (path[-1].logp - path[-11].logp) * len(path) / 10
-    lowest = min(peak.logp for peak in known)
-    return path[-1].logp + 2 * pace * time_left < lowest - 100 - 10 * len(path[-1].point)
-
-
-def _next_heat(heat: float, gain: float, dim: int) -> float:
-    """Widen the differences while steps gain much, so that they span the kinks a step crosses."""
-    return max(1.0, min(4 * heat, 4 * gain / dim), heat / (2 if gain > heat else 10))
-
-
-def _bfgs(moved: Floats, slope_drop: Floats) -> Floats:
-    """Return the BFGS update of a basis in which the Hessian was taken to be the identity."""
-    curvature, square = moved @ slope_drop, moved @ moved
-    if not curvature > 1e-6 * np.sqrt(square * (slope_drop @ slope_drop)):
-        return np.eye(len(moved))
-    # One update may stretch the basis tenfold at most: a straight slope says little of scale.
-    pull = moved * min(float(np.sqrt(square / curvature)), 10.0) / square - slope_drop / curvature
-    return np.eye(len(moved)) + np.outer(pull, moved)

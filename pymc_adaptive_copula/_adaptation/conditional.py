@@ -5,17 +5,19 @@ from dataclasses import replace
 import numpy as np
 
 from .._arrays import Floats
+from .._proposals.bent_mixture import BentMixture
 from .._proposals.blend import Blend
 from .._proposals.ellipticals import Ellipticals
 from .._proposals.increments import LocalIncrements
 from .._proposals.mixtures import fit_normal_mixture
 from .._proposals.weighted import WeightedSample
+from .._transitions.density import Density
 from .._transitions.state import Draws, State
 from .._transitions.sweep import Sweep
-from .default import local_increments, pick_start
+from .default import local_increments
 from .policy import Policy
-from .problem import Density, Options
-from .search import Search
+from .problem import Options
+from .tuner import Tuner
 
 # The conditional is searched again at these draws, as the other variables settle.
 _SEARCHES = (25, 100)
@@ -27,14 +29,14 @@ class ConditionalPolicy(Policy):
 
     def __init__(self, options: Options) -> None:
         super().__init__(options)
-        self._conditional: tuple[Blend, LocalIncrements] | None = None
+        self._conditional: tuple[BentMixture, LocalIncrements] | None = None
         self._iterates: list[Floats] = []
 
     def prepare(self, density: Density, state: State, rng: np.random.Generator) -> State:
         """Search the first conditional, in one go: the next stage would see another one."""
         search = self._search(density, state, rng)
         self._rebuild(rng)
-        return pick_start(search, rng) or state
+        return search.pick_start(rng)
 
     def observe(self, draws: Draws) -> None:
         """Keep the iterates."""
@@ -51,15 +53,15 @@ class ConditionalPolicy(Policy):
         """Refit to the whole history. A chain on a moving target never runs ahead."""
         self._rebuild(rng)
 
-    def _search(self, density: Density, state: State, rng: np.random.Generator) -> Search:
+    def _search(self, density: Density, state: State, rng: np.random.Generator) -> Tuner:
         dim = len(state.point)
         budget = min(self.options.budget_for(dim) // (1 + len(_SEARCHES)), 20_000 + 20 * dim**2)
-        search = Search(self.options, state, budget)
-        while not search.done:
-            search.advance(density, rng)
-        assert search.proposal is not None
-        self._conditional = search.proposal, local_increments(search)
-        self.history += [replace(p, evaluations=p.evaluations + self.spent) for p in search.history]
+        search = Tuner(self.options, state, budget)
+        rounds = search.finished(density, rng)
+        self._conditional = rounds.proposal, local_increments(rounds)
+        self.report.history += [
+            replace(p, evaluations=p.evaluations + self.spent) for p in search.history
+        ]
         self.spent += search.spent
         return search
 
@@ -70,13 +72,13 @@ class ConditionalPolicy(Policy):
             iterates = np.concatenate(self._iterates)[self.observed // 5 :]
             proposal = _with_history(proposal, WeightedSample.from_iterates(iterates))
         antithetic = self.options.antithetic
-        self.sweep = Sweep.build(
+        self.transition = Sweep.build(
             rng, proposal, increments, antithetic=antithetic, walks=_WALKS, block_size=256
         )
         self.next_update = min([n for n in _SEARCHES if n > self.observed] or [2 * self.observed])
 
 
-def _with_history(proposal: Blend, sample: WeightedSample) -> Blend:
+def _with_history(proposal: BentMixture, sample: WeightedSample) -> BentMixture:
     """Add t components over where the conditional has been, with the weight that they need."""
     if sample.size < 5 * sample.dim:
         return proposal
@@ -88,4 +90,4 @@ def _with_history(proposal: Blend, sample: WeightedSample) -> Blend:
     share = 0.5
     for _ in range(10):
         share = float(np.clip(sample.weights @ (share / (share + (1 - share) * odds)), 0.1, 0.9))
-    return proposal.extended(parts, share * history.weights)
+    return proposal.extended(history, share)

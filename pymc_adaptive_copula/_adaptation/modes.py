@@ -1,190 +1,263 @@
-"""Looks for every mode: one full climb, then cheap scouts that decide whether more are needed."""
+"""Stage one, the search: a climb from the start, then waves of scouts while new modes turn up.
+
+This is multistart with a hill-valley test (Ursem 1999). Each wave is twice the last, so the search
+ends only when as much effort again has found nothing (Boender and Rinnooy Kan 1987).
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 
-from .._arrays import Floats
+from .._arrays import Array, Floats
 from .._transitions.state import State
-from .climb import Peak, calibrate, climb
+from .climb import Climbers, calibrate
+from .peaks import Peak, distances, held
 from .problem import Meter, Options
-from .ridges import probe_ridges
+from .ridges import promising_probes
 
-_MOST_PEAKS = 12
-_FRUITLESS_CLIMBS = 2
-# A peak this many nats lighter than the heaviest has no mass worth a proposal.
-_NEGLIGIBLE = 15.0
+Covered = Callable[[Peak], bool]
 
-
-def first_climb(
-    meter: Meter, state: State, options: Options, rng: np.random.Generator, limit: int
-) -> list[Peak]:
-    """Climb from a jittered start, so that chains begin apart. Returns the path of `climb`."""
-    point, logp, dim = state.point, state.logp, len(state.point)
-    if options.mean is not None and not np.array_equal(options.mean, point):
-        value = float(meter(options.mean[None])[0])
-        if value > -np.inf:
-            point, logp = options.mean, value
-    if options.factor is None:
-        basis = np.diag(np.maximum(0.1, 1e-8 * np.abs(point)))
-        basis *= calibrate(meter, point, logp, basis, 12)[0][:, None]
-    else:
-        basis = options.factor.T
-    for spread in (2.0, 0.5, 0.1):
-        jittered = point + spread * rng.uniform(-1, 1, dim) @ basis
-        value = float(meter(jittered[None])[0])
-        if value > -np.inf:
-            point, logp = jittered, value
-            break
-    return climb(meter, Peak(point, logp, basis), limit)
-
-
-def representative(path: list[Peak]) -> Peak:
-    """Return the summit, or the heaviest place on the way if the summit is a mere spike."""
-    heaviest = max(path, key=lambda peak: peak.log_mass)
-    return heaviest if heaviest.log_mass > path[-1].log_mass + 5 else path[-1]
-
-
-def find_peaks(
-    meter: Meter, origin: Floats, path: list[Peak], rng: np.random.Generator, limit: int
-) -> list[Peak]:
-    """Return the peak of `path`, and those found across valleys from it."""
-    summits, peaks = [path[-1]], [representative(path)]
-    dim = len(origin)
-    count = 2 * int(np.clip(70 // dim, 6, 12))
-    fruitless, allowance = 0, int(np.clip(meter.spent, 8 * dim**2 + 1000, 10 * dim**2 + 3000))
-    for _ in range(6):
-        if meter.spent + 2 * count * (dim + 8) > limit:
-            break
-        base = max(peaks, key=lambda peak: peak.log_mass)
-        points = _scout_starts(meter, origin, base, rng, count)
-        points, values = _ascend(meter, points, base)
-        found = len(peaks)
-        for summit in summits:
-            points, values = _beyond_valley(meter, points, values, summit)
-        # High ground far along a ridge deserves a climb however shallow the valley before it.
-        probes, heights = probe_ridges(meter, base.point, base.factor)
-        high = base.logp - heights < np.maximum(base.distances(probes), 8) ** 2 / 16
-        high &= base.distances(probes) > 6
-        for summit in summits:
-            high &= ~summit.holds(probes, heights)
-        points, values = np.concatenate([points, probes[high]]), np.r_[values, heights[high]]
-        while len(points) and fruitless < _FRUITLESS_CLIMBS * len(peaks) and meter.spent < limit:
-            best = int(values.argmax())
-            start = Peak(points[best], values[best], base.basis)
-            path = climb(meter, start, min(limit, meter.spent + allowance), summits)
-            points, values = np.delete(points, best, axis=0), np.delete(values, best)
-            if path:
-                summits.append(path[-1])
-                points, values = _beyond_valley(meter, points, values, path[-1])
-            if path and _is_worth_keeping(path, peaks):
-                peaks.append(representative(path))
-            else:
-                fruitless += 1
-            if len(peaks) >= _MOST_PEAKS:
-                points = points[:0]
-        # Where one more mode turned up there may be others, so the scouts go out again.
-        if len(peaks) in (found, _MOST_PEAKS) or len(distinct(peaks)) == 1:
-            break
-        count = 48
-    return peaks
+# A peak this many nats lighter than the heaviest has no mass worth a proposal...
+_NEGLIGIBLE = 12.0
+# (within this many SDs of the heaviest, one this much lighter is only a bump)...
+_BUMP_DISTANCE, _BUMP = 8.0, 3.0
+# ...but if this share of the climbs end within this many, the landscape may hide a heavier one.
+_RUGGED, _RIVAL = 0.4, 60.0
+# The first wave's scouts, fewer where each costs more, and how many of them may climb to the top.
+_FIRST_WAVE, _FIRST_WAVE_DIFFERENCES = (12, 24), 160
+_FIRST_CLIMBS, _FIRST_CLIMBS_WORK = (2, 12), 800
+# A scout costs about this many evaluations a dimension, if few climb to the top.
+_SCOUT_COST = 10
+# Scouts take this many cheap steps before the valley test. A dip of `_VALLEY` on the way counts.
+_SCOUT_STEPS, _VALLEY, _WAYPOINTS = 2, 0.5, np.array([0.08, 0.3, 0.55, 0.8])
+# Scouts round a peak start this many SDs out, and those without a prior this far from the start.
+_NEAR, _UNGUIDED = (5.0, 40.0), (1.5, 5.0)
+# Later waves pick their scouts as the best of this many draws, times the wave's growth.
+_SIEVE = 32
+# The prior's spread is only estimated, and a mode may lie in its tail.
+_WIDENING = 1.2
+# A coordinate far outside its prior is tried at these shares of its distance from the centre.
+_RETREATS = np.array([0.7, 0.45, 0.25, 0.1, 0.03])
+# Scouts stay within this many SDs of the prior or of the peak: a black box may fail anywhere else.
+_REACH = 4.0
+# Tries at calibrating the steps: on setting out, and later.
+_TRIES = 12, 4
+# Up to this dimension an early Hessian costs less than the secant steps that it saves.
+_EARLY_HESSIAN = 20
+# After its first steps, a scout gives up unless its recent pace makes it a rival by this step.
+_GRACE, _PATIENCE = 4, 25
+# No climb that converges at all takes as many steps as this.
+_MOST_STEPS, _STEPS_PER_DIMENSION = 200, 10
+# A search that is cut short is reported if its last wave found this share of the mass.
+_UNFINISHED_SHARE = 0.02
 
 
-def distinct(peaks: list[Peak]) -> list[Peak]:
-    """Sort by mass, and drop the peaks that are negligible or mere bumps on the main one."""
-    main, *others = sorted(peaks, key=lambda peak: -peak.log_mass)
-    return [main] + [
-        peak
-        for peak in others
-        if peak.log_mass > main.log_mass - (_NEGLIGIBLE if main.distances(peak.point) > 8 else 2)
-    ]
+class ModeSearch:
+    """The peaks found so far. `advance` does one climb or one wave.
 
+    Attributes
+    ----------
+    done, unfinished : bool
+        Whether the search is over, and whether it stopped while still finding mass.
+    """
 
-def heavier_peak(meter: Meter, peak: Peak, towards: Floats, limit: int) -> Peak | None:
-    """Climb from well beyond `towards`, and return the result if it outweighs `peak`."""
-    for stretch in (4.0, 1.0):
-        point = _within_reach(meter, peak.point + stretch * (towards - peak.point), peak)
-        logp = float(meter(point[None])[0])
-        if logp > -np.inf:
-            limit = min(limit, meter.spent + 10 * len(point) ** 2 + 3000)
-            path = climb(meter, Peak(point, logp, peak.basis), limit, [peak])
-            found = representative(path) if path else peak
-            return found if found.log_mass > peak.log_mass + 1 else None
-    return None
+    def __init__(self, options: Options, start: State) -> None:
+        self._options, self._start, self._dim = options, start, len(start.point)
+        self._summits: list[Peak] = []
+        self._peaks: list[Peak] = []
+        self._probed: set[Peak] = set()
+        self._waves = self._quiet_waves = 0
+        self.done = self.unfinished = False
 
+    @property
+    def started(self) -> bool:
+        """Whether there is any peak yet."""
+        return bool(self._peaks)
 
-def _is_worth_keeping(path: list[Peak], peaks: list[Peak]) -> bool:
-    """Keep a true summit unless it is negligible; keep the way into a spike only if it is best."""
-    peak = representative(path)
-    margin = _NEGLIGIBLE if peak is path[-1] else -1.0
-    return peak.log_mass > max(known.log_mass for known in peaks) - margin
+    @property
+    def first(self) -> Peak:
+        """The peak above the starting point."""
+        return self._peaks[0]
 
+    @property
+    def peaks(self) -> list[Peak]:
+        """The peaks that are not negligible, the heaviest first."""
+        ranked = sorted(self._peaks, key=lambda peak: -peak.log_mass)
+        return [
+            ranked[0],
+            *(p for p in ranked[1:] if p.log_mass > ranked[0].log_mass - _NEGLIGIBLE),
+        ]
 
-def _scout_starts(
-    meter: Meter, origin: Floats, base: Peak, rng: np.random.Generator, count: int
-) -> Floats:
-    """Scatter opposite pairs of points: round the peak, over the prior, and round the start."""
-    centre, spread = meter.density.prior_centre, meter.density.prior_spread
-    normals = rng.standard_normal((count // 2, len(origin)))
-    kinds = np.arange(count // 2) % 6
-    offsets = np.exp(rng.uniform(np.log(5), np.log(40), (count // 2, 1))) * normals @ base.basis
-    centres = np.tile(base.point, (count // 2, 1))
-    over_prior, round_start = (kinds == 1) | (kinds == 4), kinds == 2
-    centres[over_prior] = np.where(np.isnan(centre), origin, centre)
-    offsets[over_prior] = normals[over_prior] * np.where(np.isnan(spread), 5.0, spread)
-    centres[round_start], offsets[round_start] = origin, 1.5 * normals[round_start]
-    return _within_reach(meter, np.concatenate([centres + offsets, centres - offsets]), base)
+    @property
+    def paused(self) -> bool:
+        """Whether the first wave is over. A fit should come next, to tell later waves what is new."""
+        return self.done or self._waves == 1
 
+    def advance(
+        self, meter: Meter, rng: np.random.Generator, covered: Covered | None = None
+    ) -> list[Peak]:
+        """Do the next climb or wave, within the meter's budget. Returns the new peaks.
 
-def _within_reach(meter: Meter, points: Floats, base: Peak) -> Floats:
-    """Keep scouts where the prior or the peak has mass: a black box may fail anywhere else."""
-    centre, spread = meter.density.prior_centre, meter.density.prior_spread
-    sds = np.linalg.norm(base.basis, axis=0)
-    low = np.minimum(centre - 3 * spread, base.point - 4 * sds)
-    high = np.maximum(centre + 3 * spread, base.point + 4 * sds)
-    # Clipping would put several scouts on one point, so they fold back smoothly instead.
-    room = np.where(points > base.point, high - base.point, base.point - low)
-    offsets = points - base.point
-    folded = base.point + offsets / (1 + (offsets / room) ** 4) ** 0.25
-    return np.where(np.isfinite(room), folded, points)
-
-
-def _ascend(meter: Meter, points: Floats, base: Peak) -> tuple[Floats, Floats]:
-    """Take two gradient steps from every point at once, in the metric of a known peak."""
-    values = meter(points)
-    dim, nudge = points.shape[1], 0.1
-    for _ in range(2):
-        away = (values > -np.inf) & ~base.holds(points, values)
-        points, values = points[away], values[away]
-        if not len(points):
-            break
-        nudged = meter((points[:, None] + nudge * base.basis).reshape(-1, dim)).reshape(-1, dim)
-        slopes = np.where(nudged > -np.inf, (nudged - values[:, None]) / nudge + nudge / 2, 0.0)
-        largest = np.abs(slopes).max(axis=1, keepdims=True) + 1e-300
-        steepness = np.linalg.norm(slopes / largest, axis=1, keepdims=True) + 1e-300
-        # Newton's step if the curvature is the peak's, and fractions of the way home if not.
-        homeward = base.distances(points)[:, None]
-        newton = np.minimum(largest * steepness, 1.7 * homeward)
-        lengths = np.hstack([newton, homeward * np.array([0.9, 0.3, 0.08])])
-        directions = (slopes / largest / steepness) @ base.basis
-        trials = _within_reach(
-            meter, points[:, None] + lengths[..., None] * directions[:, None], base
+        Those that a proposal has `covered` are not new: they are places on a ridge that it follows.
+        """
+        if not self._peaks:
+            return self._climb(meter, self._first_climber(meter, rng))
+        first = int(np.clip(_FIRST_WAVE_DIFFERENCES // self._dim, *_FIRST_WAVE))
+        sieve = _SIEVE * 2 ** (self._waves - 1) if self._waves else 1
+        count = min(first * 2**self._waves, meter.left // (sieve + _SCOUT_COST * (self._dim + 2)))
+        if count < first // 2:
+            self.done = True
+            return []
+        scouts = self._scouts(meter, rng, count // 2 * 2, sieve)
+        found = [peak for peak in self._climb(meter, scouts) if not (covered and covered(peak))]
+        top = self.peaks[0].log_mass
+        mass, new_mass = (
+            sum(np.exp(p.log_mass - top) for p in each) for each in (self._peaks, found)
         )
-        tried = meter(trials.reshape(-1, dim)).reshape(lengths.shape)
-        rows, best = np.arange(len(points)), tried.argmax(axis=1)
-        better = tried[rows, best] > values
-        points = np.where(better[:, None], trials[rows, best], points)
-        values = np.where(better, tried[rows, best], values)
-    return points, values
+        self.unfinished = bool(new_mass > _UNFINISHED_SHARE * mass)
+        self._waves += 1
+        rugged = sum(peak.log_mass > top - _RIVAL for peak in found) > _RUGGED * len(scouts)
+        eventful = rugged or any(map(self._is_a_mode, found))
+        self._quiet_waves = 0 if eventful else self._quiet_waves + 1
+        # R-hat cannot check a search that chains share, so with several modes it does their work.
+        self.done = self._quiet_waves > np.log2(self._options.chains) / 2 * (len(self._peaks) > 1)
+        return found
+
+    def _is_a_mode(self, peak: Peak) -> bool:
+        """Whether a peak has mass, and is more than a light bump on the side of the main one."""
+        main = self.peaks[0]
+        is_near = distances([main], peak.point[None])[0, 0] < _BUMP_DISTANCE
+        return peak.log_mass > main.log_mass - (_BUMP if is_near else _NEGLIGIBLE)
+
+    def follow(self, meter: Meter, points: Floats, logp: Floats) -> list[Peak]:
+        """Climb from points that a later stage came across, and return any new peaks."""
+        away = ~held(self._summits, points, logp) & (logp > -np.inf)
+        return self._climb(meter, Climbers.start(points[away], logp[away], self.peaks[0].basis))
+
+    def _first_climber(self, meter: Meter, rng: np.random.Generator) -> Climbers:
+        """Start a few SDs from the starting point, so that chains begin apart."""
+        point, logp, options = self._start.point, self._start.logp, self._options
+        if options.mean is not None and (value := meter(options.mean[None])[0]) > -np.inf:
+            point, logp = options.mean, value
+        if options.factor is None:
+            basis = np.diag(np.maximum(0.1, 1e-8 * np.abs(point)))
+            basis *= calibrate(meter, point[None], np.array([logp]), basis[None], _TRIES[0])[0].T
+        else:
+            basis = options.factor.T
+        for spread in (2.0, 0.5, 0.1):
+            jittered = point + spread * rng.uniform(-1, 1, (1, self._dim)) @ basis
+            jittered = _within_reach(meter, jittered, point, 1.0)
+            if (value := meter(jittered))[0] > -np.inf:
+                return Climbers.start(jittered, value, basis)
+        return Climbers.start(point[None], np.array([logp]), basis)
+
+    def _climb(self, meter: Meter, climbers: Climbers) -> list[Peak]:
+        """Climb to the top. Scouts stop short if they are bound for a known peak, or have no hope."""
+        known = len(self._peaks)
+        for step in range(_MOST_STEPS + _STEPS_PER_DIMENSION * self._dim):
+            if not 0 < len(climbers) * (4 * self._dim + 8) <= meter.left:
+                break
+            measure = step == 1 and self._dim <= _EARLY_HESSIAN and not known
+            ended, climbers = climbers.advance(meter, _TRIES[step > 0], measure)
+            if ended is not None:
+                self._admit(meter, ended)
+            if known and len(climbers):
+                hope = climbers.logp + max(_PATIENCE - step, 0) * climbers.pace
+                hopeful = (hope > self.peaks[0].logp - _RIVAL) | (step < _GRACE)
+                climbers = self._apart(climbers[hopeful])
+        self._admit(
+            meter, climbers[climbers.logp > max([-np.inf, *(p.logp for p in self._summits)])]
+        )
+        return self._peaks[known:]
+
+    def _apart(self, climbers: Climbers) -> Climbers:
+        """Keep the climbers that are outside the known peaks."""
+        return climbers[
+            (climbers.logp > -np.inf) & ~held(self._summits, climbers.points, climbers.logp)
+        ]
+
+    def _admit(self, meter: Meter, ended: Climbers) -> None:
+        for summit, peak in ended.ends(meter, _TRIES[0]):
+            if not held(self._summits, summit.point[None], np.array([summit.logp]))[0]:
+                # The way into a spike is worth keeping only if it is the best place so far.
+                if peak is summit or all(peak.log_mass > p.log_mass + 1 for p in self._peaks):
+                    self._peaks.append(peak)
+                self._summits.append(summit)
+
+    def _scouts(self, meter: Meter, rng: np.random.Generator, count: int, sieve: int) -> Climbers:
+        """Send out scouts, and return those that are to climb to the top."""
+        peaks = self.peaks
+        fresh = [peak for peak in peaks if peak not in self._probed][: 2**self._waves]
+        self._probed.update(fresh)
+        starts = [self._scatter(meter, rng, peaks[0], count, sieve), _retreats(meter, peaks[0])]
+        starts += [promising_probes(meter, peak) for peak in fresh]
+        points, logp = map(np.concatenate, zip(*starts))
+        scouts = Climbers.start(points, logp, peaks[0].basis, 2 * distances(peaks[:1], points)[0])
+        for _ in range(_SCOUT_STEPS):
+            if len(scouts := self._apart(scouts)):
+                scouts = scouts.advance(meter, 1, False)[1]
+        if not len(scouts := self._apart(scouts)):
+            return scouts
+        # A scout with no valley before it may still be bound elsewhere, so a few of those climb too,
+        # unless the density is concave on its way: a log-concave target has one mode.
+        fewest = int(np.clip(_FIRST_CLIMBS_WORK // self._dim**2, *_FIRST_CLIMBS))
+        apart, concave = self._ways_home(meter, scouts.points, scouts.logp)
+        ranked = np.lexsort((np.where(apart, -scouts.logp, rng.random(len(apart))), ~apart))
+        best = ranked[~concave[ranked]][: max(fewest, min(apart.sum(), count) * (self._waves > 0))]
+        return Climbers.start(scouts.points[best], scouts.logp[best], peaks[0].basis)
+
+    def _scatter(
+        self, meter: Meter, rng: np.random.Generator, peak: Peak, count: int, sieve: int
+    ) -> tuple[Floats, Floats]:
+        """Scatter opposite pairs of points round the peak, and keep the best of many over the prior."""
+        centre, spread = meter.density.prior_centre, meter.density.prior_spread
+        near = count // 6
+        wide = (count // 2 - near) * sieve
+        offsets = rng.standard_normal((near + wide, self._dim))
+        offsets[:near] = (
+            np.exp(rng.uniform(*np.log(_NEAR), (near, 1))) * offsets[:near] @ peak.basis
+        )
+        # A vague prior says little, so every fourth pair stays near the start whatever the prior.
+        guided = ~np.isnan(spread) & (np.arange(wide) % 4 > 0)[:, None]
+        offsets[near:] *= np.where(guided, _WIDENING * spread, rng.choice(_UNGUIDED, (wide, 1)))
+        centres = np.vstack(
+            [np.tile(peak.point, (near, 1)), np.where(guided, centre, self._start.point)]
+        )
+        points = (centres[:, None] + offsets[:, None] * [[1], [-1]]).reshape(-1, self._dim)
+        points = _within_reach(meter, points, peak.point, np.linalg.norm(peak.basis, axis=0))
+        logp = meter(points)
+        kept = np.r_[: 2 * near, 2 * near + np.argsort(-logp[2 * near :])[: count - 2 * near]]
+        return points[kept], logp[kept]
+
+    def _ways_home(self, meter: Meter, points: Floats, logp: Floats) -> tuple[Array, Array]:
+        """Whether the straight way from each point to its nearest summit dips, and whether it is concave."""
+        nearest = [self._summits[n] for n in distances(self._summits, points).argmin(axis=0)]
+        ways = np.array([peak.point for peak in nearest]) - points
+        between = points[:, None] + _WAYPOINTS[:, None] * ways[:, None]
+        heights = meter(between.reshape(-1, self._dim)).reshape(len(points), -1)
+        profile = np.column_stack([logp, heights, [peak.logp for peak in nearest]])
+        dips = (np.maximum.accumulate(profile, axis=1) - profile).max(axis=1) > _VALLEY
+        slopes = np.diff(profile) / np.diff([0, *_WAYPOINTS, 1])
+        return dips, ~dips & (np.diff(slopes) < _VALLEY).all(axis=1)
 
 
-def _beyond_valley(
-    meter: Meter, points: Floats, values: Floats, peak: Peak
-) -> tuple[Floats, Floats]:
-    """Keep the points from which the straight way to `peak` dips, or leads downhill."""
-    away = ~peak.holds(points, values)
-    points, values = points[away], values[away]
-    fractions = np.array([0.08, 0.3, 0.55, 0.8])[:, None]
-    between = points[:, None] + fractions * (peak.point - points[:, None])
-    heights = meter(between.reshape(-1, len(peak.point))).reshape(-1, len(fractions))
-    profile = np.column_stack([values, heights, np.full(len(values), peak.logp)])
-    dips = (np.maximum.accumulate(profile, axis=1) - profile).max(axis=1, initial=0.0) > 0.5
-    return points[dips], values[dips]
+def _retreats(meter: Meter, peak: Peak) -> tuple[Floats, Floats]:
+    """Return higher ground inwards of a peak on a plateau, where a transform has saturated."""
+    offsets = peak.point - meter.density.prior_centre
+    remote = np.flatnonzero(np.abs(offsets) > _REACH * meter.density.prior_spread)
+    moves = (np.eye(len(offsets)) * np.nan_to_num(offsets))[remote, None] * (1 - _RETREATS[:, None])
+    points = peak.point - moves.reshape(-1, len(offsets))
+    logp = meter(points)
+    return points[logp > peak.logp], logp[logp > peak.logp]
+
+
+def _within_reach(meter: Meter, points: Floats, middle: Floats, sds: Floats | float) -> Floats:
+    """Fold points back to where the prior has mass, or a normal with this `middle` and `sds`."""
+    centre, spread = meter.density.prior_centre, meter.density.prior_spread
+    low = np.minimum(centre - _REACH * spread, middle - _REACH * sds)
+    high = np.maximum(centre + _REACH * spread, middle + _REACH * sds)
+    # Clipping would put several scouts on one point.
+    room, offsets = np.where(points > middle, high - middle, middle - low), points - middle
+    return np.where(
+        np.isfinite(room), middle + offsets / (1 + (offsets / room) ** 4) ** 0.25, points
+    )

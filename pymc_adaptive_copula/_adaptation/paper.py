@@ -9,11 +9,11 @@ from .._arrays import Floats
 from .._checks import check_count
 from .._proposals.families import Family
 from .._proposals.weighted import WeightedSample, sigma_points
+from .._transitions.density import Density
 from .._transitions.state import Draws, State
 from .._transitions.sweep import Sweep
 from .policy import NEVER, Policy
-from .problem import Density, Options
-from .search import Progress
+from .problem import Options, Progress
 from .start import laplace_start
 from .walk import RunningCovariance
 
@@ -92,8 +92,8 @@ class ScheduledRefits(Policy):
         # Starting from the Laplace covariance spares the short walk its slow first phase.
         walk.begin(state.point, factor, 10.0 * len(factor), rng)
         while (left := self._schedule.walk_iterations - walk.observed) > 0:
-            assert walk.sweep is not None
-            state, draws = walk.sweep.run(
+            assert walk.transition is not None
+            state, draws = walk.transition.run(
                 state, min(left, walk.next_update - walk.observed), density
             )
             walk.observe(draws)
@@ -125,7 +125,7 @@ class ScheduledRefits(Policy):
             sample = sample.joined(self._anchor, dim / (dim + now))
             self._family = self._family.refitted(sample, accepted)
             rate = float(moves[self._last_refit :].mean())
-            self.history.append(Progress(self.spent + now, rate, np.nan))
+            self.report.history.append(Progress(self.spent + now, rate, np.nan))
             self._last_refit = now
         if now == schedule.stage_one:
             self._family = self._family.second_stage(self.options.fixed_component)
@@ -138,7 +138,7 @@ class ScheduledRefits(Policy):
         if self._schedule.stage_one == self.observed == 0:
             self._family = self._family.second_stage(self.options.fixed_component)
         block_size = 256 if self.observed < 1000 else 2048
-        self.sweep = Sweep.build(
+        self.transition = Sweep.build(
             rng, self._family.blend(), antithetic=self.options.antithetic, block_size=block_size
         )
 

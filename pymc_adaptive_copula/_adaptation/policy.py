@@ -1,49 +1,71 @@
-"""The interface between a chain and its adaptation."""
+"""The interface between a chain that is tuning and its adaptation."""
 
 import sys
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from .._proposals.weighted import WeightedSample
+from .._transitions.density import Density
 from .._transitions.state import Draws, State
-from .._transitions.sweep import Sweep
-from .problem import Density, Options
-from .search import Progress
+from .._transitions.transition import Transition
+from .problem import Options, Progress
 
 NEVER = sys.maxsize
 
 
-class Policy:
-    """Decides which sweep a chain uses, and changes it only between draws, while tuning.
+@dataclass(eq=False)
+class Report:
+    """What tuning has to say for itself.
 
     Attributes
     ----------
-    sweep : Sweep or None
+    history : list of Progress
+    findings, notes : list of str
+        What the user should be warned of, and what is merely worth a line.
+    evidence : (float, float) or None
+        The log evidence as this chain's tuning saw it, and its standard error.
+    """
+
+    history: list[Progress] = field(default_factory=list)
+    findings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    evidence: tuple[float, float] | None = None
+
+
+class Policy:
+    """Decides which transition a chain uses, and changes it only between draws, while tuning.
+
+    Attributes
+    ----------
+    transition : Transition or None
         None until `prepare` has finished.
     next_update : int
         The number of observed draws at which `update` is due.
     spent : int
         Evaluations made by the policy itself.
-    warmup : Draws or None
-        Draws that preparation made anyway, which can serve as the first tuning draws.
+    replay : Draws or None
+        Set once tuning draws could change nothing. These are then shown in their place, at no cost.
     typical : WeightedSample or None
         Points that stand for the posterior, where preparation found some.
-    history, findings : list
-        How the fit improved, and what the user should be warned of.
+    stage : str
+        A word for the progress bar.
     """
 
     def __init__(self, options: Options) -> None:
-        self.options = options
-        self.sweep: Sweep | None = None
+        self.options, self.report, self.stage = options, Report(), "tuning"
+        self.transition: Transition | None = None
         self.observed = self.spent = 0
         self.next_update = NEVER
-        self.warmup: Draws | None = None
+        self.replay: Draws | None = None
         self.typical: WeightedSample | None = None
-        self.history: list[Progress] = []
-        self.findings: list[str] = []
+
+    def budget(self, dim: int) -> int | None:
+        """Return the most evaluations that tuning may make, if there is a limit."""
+        return None
 
     def prepare(self, density: Density, state: State, rng: np.random.Generator) -> State:
-        """Do one stage of the work before the first draw, and return the state to go on from."""
+        """Do one piece of the work before the first draw, and return the state to go on from."""
         raise NotImplementedError
 
     def observe(self, draws: Draws) -> None:

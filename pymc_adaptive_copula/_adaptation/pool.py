@@ -1,16 +1,17 @@
 """The latest rounds of importance samples, and what their weights say about a proposal."""
 
-import copy
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from .._arrays import Floats
 from .._kernels.elliptical import mix
-from .._proposals.blend import Blend
+from .._proposals.distribution import Distribution
 from .._proposals.weighted import WeightedSample, effective_size
 from .problem import Meter
 
+# Older rounds came from worse proposals, and add more work than information.
 _ROUNDS_KEPT = 3
 
 
@@ -21,110 +22,121 @@ def relative(log_weights: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Round:
-    """Draws from one proposal, with the target's and the proposal's log density at each."""
+    """Draws from one density, with the target's and that density's log at each.
 
-    proposal: Blend
+    Attributes
+    ----------
+    judged : ndarray
+        The log density of the proposal that the round is to judge, if that is another one.
+    """
+
+    proposal: Distribution
     points: Floats
     logp: Floats
     logq: Floats
+    judged: Floats
 
     @classmethod
     def drawn(
         cls,
         meter: Meter,
-        proposal: Blend,
+        proposal: Distribution,
         rng: np.random.Generator,
         size: int,
-        *,
-        balanced: bool = False,
+        judged: Distribution | None = None,
     ) -> "Round":
-        """Draw `size` points as `Blend.sample` does, and evaluate both densities at them."""
-        points = proposal.sample(rng, size, balanced=balanced)
-        return cls(proposal, points, meter(points), proposal.logpdf(points))
+        """Draw `size` balanced points, and evaluate the densities at them."""
+        points = proposal.sample(rng, size, balanced=True)
+        logq = proposal.logpdf(points)
+        other = logq if judged is None or judged is proposal else judged.logpdf(points)
+        return cls(proposal, points, meter(points), logq, other)
 
-    @property
+    @cached_property
+    def log_weights(self) -> Floats:
+        """The log importance weights."""
+        return np.where(np.isfinite(self.logq), self.logp - self.logq, -np.inf)
+
+    @cached_property
+    def _masses(self) -> Floats:
+        """Each point's share of the target and of the judged proposal, in order of their ratio."""
+        logs = np.nan_to_num([self.log_weights, self.judged - self.logq], nan=-1e300, neginf=-1e300)
+        masses = np.array(list(map(relative, logs[:, np.argsort(logs[0] - logs[1])])))
+        return masses / masses.sum(axis=1)[:, None] * (self.log_weights.max() > -np.inf)
+
+    @cached_property
     def efficiency(self) -> float:
-        """The effective share of the draws."""
-        return effective_size(relative(self.logp - self.logq)) / len(self.logp)
+        """The effective share of the judged proposal's draws."""
+        target, proposal = self._masses
+        return float(target.sum() / max(target @ (target / (proposal + 1e-300)), 1e-300))
 
-    @property
+    @cached_property
     def acceptance(self) -> float:
-        """The rate at which a chain in equilibrium would accept this proposal."""
-        weights = np.sort(relative(self.logp - self.logq))
-        smaller_of_pair = 2 * np.arange(len(weights))[::-1] @ weights
-        return float(smaller_of_pair / (len(weights) * max(weights.sum(), 1e-300)))
+        """The rate at which a chain in equilibrium would accept the judged proposal."""
+        target, proposal = self._masses
+        return float(2 * proposal @ (target.cumsum() - target))
 
 
 class Pool:
-    """Rounds that are weighted as one sample from the mixture of their proposals.
+    """Rounds that are weighted as one sample from the mixture of their proposals (Owen and Zhou 2000).
 
     So a point that one proposal nearly missed gets no wild weight once another covers it.
+
+    Attributes
+    ----------
+    points, logp, log_weights : ndarray
+        Only the points where the target is positive.
     """
 
     def __init__(self) -> None:
         self.rounds: list[Round] = []
-        # Row r holds the log density of round r's proposal at every point.
-        self._logq = np.empty((0, 0))
-        self.points = self.logp = self.log_weights = np.empty(0)
-
-    def copy(self) -> "Pool":
-        """Return a pool of the same rounds, which can be added to on its own."""
-        other = copy.copy(self)
-        other.rounds = list(self.rounds)
-        return other
+        # For each round, the log density of every round's proposal at its points.
+        self._logq: list[list[Floats]] = []
+        self.points = self.logp = self.log_weights = self._mixed = np.empty(0)
+        self._count = 0
 
     def add(self, new: Round) -> None:
         """Add a round, and drop the oldest one if there are too many."""
         if len(self.rounds) == _ROUNDS_KEPT:
-            self._logq = self._logq[1:, len(self.rounds.pop(0).logp) :]
-        rows = [
-            np.concatenate([known, old.proposal.logpdf(new.points)])
-            for known, old in zip(self._logq, self.rounds)
-        ]
-        rows.append(
-            np.concatenate([*(new.proposal.logpdf(r.points) for r in self.rounds), new.logq])
-        )
+            self.rounds, self._logq = self.rounds[1:], [rows[1:] for rows in self._logq[1:]]
+        for rows, old in zip(self._logq, self.rounds):
+            rows.append(new.proposal.logpdf(old.points))
+        self._logq.append([*(old.proposal.logpdf(new.points) for old in self.rounds), new.logq])
         self.rounds.append(new)
-        self._logq = np.array(rows)
-        self.points = np.concatenate([r.points for r in self.rounds])
-        self.logp = np.concatenate([r.logp for r in self.rounds])
-        shares = np.array([len(r.logp) for r in self.rounds]) / len(self.logp)
-        self.log_weights = self.logp - mix(self._logq, np.log(shares))[0]
+        logq, sizes = np.hstack(self._logq), np.array([len(r.logp) for r in self.rounds])
+        self._count, logp = int(sizes.sum()), np.concatenate([r.logp for r in self.rounds])
+        logq[np.isnan(logq)] = -np.inf
+        mixed = mix(logq, np.log(sizes / self._count))[0]
+        usable = np.isfinite(logp - mixed)
+        self.points = np.concatenate([r.points for r in self.rounds]).compress(usable, axis=0)
+        self.logp, self._mixed = logp[usable], mixed[usable]
+        self.log_weights = self.logp - self._mixed
+
+    def _log_mean(self, log_weights: Floats) -> float:
+        if not len(log_weights):
+            return -np.inf
+        return float(np.log(relative(log_weights).sum() / self._count) + log_weights.max())
 
     @property
     def log_evidence(self) -> float:
         """The log of the target's total mass."""
-        return float(np.log(relative(self.log_weights).mean()) + self.log_weights.max())
+        return self._log_mean(self.log_weights)
 
     @property
-    def usable_logp(self) -> Floats:
-        """The log densities of the points that `sample` returns."""
-        return self.logp[self.log_weights > -np.inf]
+    def evidence_error(self) -> float:
+        """The standard error of `log_evidence`."""
+        size = effective_size(relative(self.log_weights)) if len(self.logp) else 0.0
+        return float(np.sqrt(max(1 / max(size, 1.0) - 1 / self._count, 0)))
 
-    def log_mean_weight(self, log_ratios: Floats) -> float:
-        """Return the log of a proposal's mean normalised weight under the target.
+    def sample(self, least_size: float) -> tuple[WeightedSample, Floats, float]:
+        """Temper the weights until they count for `least_size`, and truncate them (Ionides 2008).
 
-        That is minus the log of its efficiency. `log_ratios` are its log weights at the points
-        of `sample`: the whole pool sees thin places that the proposal's own draws would miss.
+        Returns the sample, the normalised log density that it stands for, and the power.
         """
-        weights = relative(self.log_weights[self.log_weights > -np.inf])
-        return float(
-            np.log(weights @ relative(log_ratios) / weights.sum())
-            + log_ratios.max()
-            - self.log_evidence
-        )
-
-    def sample(self, least_size: float) -> tuple[WeightedSample, float]:
-        """Return the weighted points, tempered until they count for `least_size`, and the power."""
-        usable = self.log_weights > -np.inf
-        points, log_weights = self.points, self.log_weights
-        if not usable.all():
-            points, log_weights = points[usable], log_weights[usable]
-        least_size = min(least_size, len(log_weights) / 2)
-        power = 1.0
+        least_size, power = min(least_size, len(self.logp) / 2), 1.0
         while True:
-            weights = relative(power * log_weights)
+            weights = relative(log_weights := power * self.log_weights)
             weights = np.minimum(weights, weights.mean() * np.sqrt(len(weights)))
             if effective_size(weights) >= least_size or power < 1e-30:
-                return WeightedSample.normalised(points, weights), power
+                logp = self._mixed + log_weights - self._log_mean(log_weights)
+                return WeightedSample.normalised(self.points, weights), logp, power
             power *= 0.8 if power > 1e-3 else 0.1

@@ -1,55 +1,52 @@
-"""What adaptation knows of the target and of the user's wishes."""
+"""What tuning knows of the user's wishes and of its budget, and what it reports."""
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from .._arrays import Floats, as_floats
-from .._proposals.blend import Blend
+from .._proposals.distribution import Distribution
 from .._proposals.families import CopulaFamily, NormalMixtureFamily
 from .._proposals.increments import WalkScales
+from .._transitions.density import Density
 
-
-class Density(Protocol):
-    """A target, as a function of a batch of flat, unconstrained points.
-
-    Attributes
-    ----------
-    prior_centre, prior_spread : ndarray
-        Roughly where the prior lies; NaN where that is unknown.
-    groups : int
-        The number of effects that `estimate` integrates out; 0 if there is no `estimate`.
-    """
-
-    prior_centre: Floats
-    prior_spread: Floats
-    groups: int
-
-    def __call__(self, points: Floats) -> Floats:
-        """Return the log density of each row."""
-
-    def estimate(self, points: Floats, settings: Floats) -> Floats:
-        """Return, per row, an estimated log density, the effects' means, and their mean squares."""
+# The default budget is ample for every posterior that an independence sampler can fit at all.
+_BASE_BUDGET, _BUDGET_PER_COVARIANCE, _LARGEST_BUDGET = 300_000, 100, 1_500_000
 
 
 class Meter:
-    """Counts a search's evaluations, and turns NaN and +inf into -inf."""
+    """Counts evaluations, and never makes more than `budget`.
 
-    def __init__(self, density: Density) -> None:
-        self.density = density
-        self.spent = 0
+    NaN and +inf become -inf, and so do the points that the budget does not cover.
+    """
+
+    def __init__(self, density: Density, budget: int, spent: int = 0) -> None:
+        self.density, self.budget, self.spent = density, budget, spent
+
+    @property
+    def left(self) -> int:
+        """The evaluations that remain."""
+        return max(self.budget - self.spent, 0)
 
     def __call__(self, points: Floats) -> Floats:
-        finite = np.isfinite(points)
-        if not finite.all():
-            # A search that runs away must not hand infinities to a user's code.
-            usable, values = finite.all(axis=1), np.full(len(points), -np.inf)
+        # A search that runs away must not hand infinities to a user's code.
+        if len(points) > self.left or not np.isfinite(points).all():
+            usable = np.flatnonzero(np.isfinite(points).all(axis=1))[: self.left]
+            values = np.full(len(points), -np.inf)
             values[usable] = self(points[usable])
             return values
         self.spent += len(points)
         values = self.density(as_floats(points))
         return np.where(values < np.inf, values, -np.inf)
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How the proposal of one round of tuning did."""
+
+    evaluations: int
+    acceptance: float
+    efficiency: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,15 +56,17 @@ class Options:
     Attributes
     ----------
     family : type
-        The independence proposal. A random walk uses it only to explore.
+        The reference density of a component. A random walk uses it only to explore.
     walk : WalkScales or None
         Set for the random walk sampler.
     budget : int or None
-        The most evaluations that the default policy may spend; None scales it to the dimension.
+        The most evaluations before the first kept draw; None scales it to the dimension.
     mean, factor : ndarray or None
         The user's starting mean, and the Cholesky factor of their covariance.
-    warm_start : Blend or None
+    warm_start : Distribution or None
         A proposal from an earlier run.
+    chains : int
+        How many chains will rely on this tuning.
     """
 
     family: type[CopulaFamily] | type[NormalMixtureFamily]
@@ -77,8 +76,10 @@ class Options:
     budget: int | None = None
     mean: Floats | None = None
     factor: Floats | None = None
-    warm_start: Blend | None = None
+    warm_start: Distribution | None = None
+    chains: int = 1
 
     def budget_for(self, dim: int) -> int:
-        """Return the budget of evaluations."""
-        return min(300_000 + 100 * dim**2, 1_500_000) if self.budget is None else self.budget
+        """Return what tuning may spend, after the one evaluation of the starting point."""
+        usual = min(_BASE_BUDGET + _BUDGET_PER_COVARIANCE * dim**2, _LARGEST_BUDGET)
+        return (usual * self.chains if self.budget is None else self.budget) - 1

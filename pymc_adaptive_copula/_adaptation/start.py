@@ -4,11 +4,17 @@ import numpy as np
 
 from .._arrays import Floats
 from .._proposals.families import CopulaFamily
+from .._transitions.density import Density
 from .._transitions.state import State
-from .climb import Peak
-from .modes import find_peaks, first_climb, heavier_peak
+from .modes import ModeSearch
+from .peaks import Peak
 from .pool import Round
-from .problem import Density, Meter, Options
+from .problem import Meter, Options
+
+# The mode nearest the start is the user's choice, unless it is this many nats lighter than another.
+_PREFERENCE = 3.0
+# A normal whose draws are less efficient than this may sit on a kink, short of the mode.
+_TRIALS, _TRIAL_DRAWS, _FITS = 3, 1000, 0.5
 
 
 def laplace_start(
@@ -18,16 +24,11 @@ def laplace_start(
 
     What the user gave is used as it is, and a Laplace approximation supplies the rest.
     """
-    meter = Meter(density)
+    meter = Meter(density, options.budget_for(len(state.point)))
     mean, factor = options.mean, options.factor
     if factor is None or (mean is None and options.walk is None):
-        limit = options.budget_for(len(state.point))
         with np.errstate(all="ignore"):
-            path = first_climb(meter, state, options, rng, limit)
-            first, *others = find_peaks(meter, state.point, path, rng, limit)
-            # The mode nearest the start is the user's choice, unless it is far lighter.
-            peak = max([first, *others], key=lambda p: p.log_mass + 3 * (p is first))
-            peak = _past_kinks(meter, peak, rng, limit)
+            peak = _peak(meter, ModeSearch(options, state), rng)
         factor = peak.factor if factor is None else factor
         if mean is None:
             return State(peak.point, peak.logp), peak.point, factor, meter.spent
@@ -37,13 +38,18 @@ def laplace_start(
     return state, state.point if mean is None else mean, factor, meter.spent
 
 
-def _past_kinks(meter: Meter, peak: Peak, rng: np.random.Generator, limit: int) -> Peak:
-    """While a peak's normal fits badly, climb on from where the target most exceeds it."""
-    for _ in range(3):
-        proposal = CopulaFamily.around(peak.point, peak.factor).blend()
-        trial = Round.drawn(meter, proposal, rng, 1000)
-        if trial.efficiency > 0.5:
+def _peak(meter: Meter, search: ModeSearch, rng: np.random.Generator) -> Peak:
+    while not search.done:
+        search.advance(meter, rng)
+    for _ in range(_TRIALS):
+        peak = search.peaks[0]
+        trial = Round.drawn(
+            meter, CopulaFamily.around(peak.point, peak.factor).blend(), rng, _TRIAL_DRAWS
+        )
+        if trial.efficiency > _FITS:
             break
-        towards = trial.points[np.argmax(trial.logp - trial.logq)]
-        peak = heavier_peak(meter, peak, towards, limit) or peak
-    return peak
+        best = [int(trial.log_weights.argmax())]
+        search.follow(meter, trial.points[best], trial.logp[best])
+    return max(
+        search.first, search.peaks[0], key=lambda p: p.log_mass + _PREFERENCE * (p is search.first)
+    )

@@ -5,13 +5,15 @@ import numpy as np
 from .._arrays import Floats
 from .._proposals.increments import WalkScales
 from .._proposals.weighted import cholesky
+from .._transitions.density import Density
 from .._transitions.state import Draws, State
 from .._transitions.sweep import Sweep
-from .default import DefaultPolicy, posterior_sample
+from .default import DefaultPolicy, replayed
 from .policy import Policy
-from .problem import Density, Options
-from .search import Search
+from .problem import Options
+from .rounds import Rounds
 from .start import laplace_start
+from .tuner import Tuner
 
 
 class RunningCovariance(Policy):
@@ -62,24 +64,28 @@ class RunningCovariance(Policy):
         # One more iterate changes the covariance by 1 / n, so updates can thin out as n grows.
         interval = int(np.clip(self._count // 100, 20, 2000))
         increments = (self.options.walk or WalkScales()).increments(self._fixed, running)
-        self.sweep = Sweep.build(rng, increments=increments, block_size=max(interval, 128))
+        self.transition = Sweep.build(rng, increments=increments, block_size=max(interval, 128))
         self.next_update = self.observed + interval
 
 
-class SearchedCovariance(RunningCovariance, DefaultPolicy):
-    """The default policy: the running covariance starts from the search's estimate."""
+class SearchedCovariance(DefaultPolicy):
+    """The default policy: the covariance is the tuner's estimate, which tuning draws cannot beat."""
 
-    def __init__(self, options: Options, conditional: bool) -> None:
-        super().__init__(options)
-        self._conditional = conditional
+    def _begin(self, rounds: Rounds, state: State, rng: np.random.Generator) -> None:
+        assert self.typical is not None and self.options.walk is not None
+        factor = self.typical.moments[1]
+        self.transition = Sweep.build(rng, increments=self.options.walk.increments(factor, factor))
+        self.replay = replayed(rounds.pool.rounds[-1], state, rng)
+
+
+class ConditionalCovariance(RunningCovariance):
+    """The default policy in a compound step, where the first conditional says little of the rest."""
 
     def prepare(self, density: Density, state: State, rng: np.random.Generator) -> State:
-        """Run one stage of the search."""
-        return DefaultPolicy.prepare(self, density, state, rng)
-
-    def _begin(self, search: Search, rng: np.random.Generator) -> None:
-        sample = posterior_sample(search)
-        # A random walk needs about 3d iterates for each effective draw. The first conditional
-        # of a compound step says little about the later ones.
-        size = 3.0 if self._conditional else sample.size
-        self.begin(*sample.moments, 3 * sample.dim * size, rng)
+        """Start the running covariance from a fit that counts for a few effective draws."""
+        tuner = Tuner(self.options, state, self.options.budget_for(len(state.point)))
+        tuner.finished(density, rng)
+        self.spent = tuner.spent
+        # A random walk needs about 3d iterates for each effective draw.
+        self.begin(*tuner.typical().moments, 3.0 * 3 * len(state.point), rng)
+        return tuner.pick_start(rng)

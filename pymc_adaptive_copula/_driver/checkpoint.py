@@ -8,6 +8,7 @@ import hashlib
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,9 @@ import numpy as np
 
 from .._arrays import Array, Floats
 from .._chain import Chain
-from .._storage import arrays, files
-from .._storage.journal import Journal
+from .._storage import chains, files
+from .._storage.claim import claim
+from .._storage.journal import Journal, refusal
 from .._transitions.state import Draws
 
 _KEY_BYTES = 16
@@ -27,7 +29,7 @@ def _keys(rows: Floats) -> list[bytes]:
 
 
 class Checkpoint:
-    """A checkpoint file, new or resumed.
+    """A checkpoint file, new or resumed. Its path is claimed from the start.
 
     Attributes
     ----------
@@ -49,44 +51,54 @@ class Checkpoint:
         self._noting = threading.Lock()
         if path.is_dir():
             raise IsADirectoryError(f"`checkpoint` must name a file, and {path} is a folder.")
-        if path.exists():
-            self._journal = Journal(path)
-            try:
-                for record in self._journal.records():
-                    self._read(*files.decode(record))
-            except BaseException:
-                self._journal.close()
-                raise
+        if not path.parent.is_dir():
+            raise FileNotFoundError(
+                f"Cannot write {path}: the folder {path.parent} does not exist."
+            )
+        try:
+            self._claim = claim(path)
+        except TimeoutError:
+            raise self.refusal("another process or thread is writing to it") from None
+        try:
+            self._journal = Journal(path) if path.exists() else None
+            for record in self._journal.records() if self._journal else ():
+                self._read(record)
+        except BaseException:
+            self.close()
+            raise
 
-    def _read(self, description: dict[str, Any], stored: dict[str, Array]) -> None:
-        kind, index = description["kind"], description.get("chain", 0)
-        if kind == "run":
-            self.identity = description["identity"]
-        elif kind == "values":
-            self._known.update(zip(map(bytes, stored["keys"]), stored["values"]))
-        elif kind == "chain":
-            self.chains[index] = arrays.unpack_chain(stored)
-        else:
-            arrays.restore_position(self.chains[index], stored)
-            self._draws[index].append(arrays.unpack_fields("draws", Draws, stored))
+    def _read(self, record: bytes) -> None:
+        try:
+            description, stored = files.decode(record)
+            kind, index = description["kind"], description.get("chain", 0)
+            if kind == "run":
+                self.identity = description["identity"]
+            elif kind == "values":
+                self._known.update(zip(map(bytes, stored["keys"]), stored["values"]))
+            elif kind == "chain":
+                self.chains[index] = chains.unpack_chain(description, stored)
+            else:
+                self._draws[index].append(chains.unpack_draws(self.chains[index], stored))
+        except Exception as error:
+            raise self.refusal(f"it is damaged (a record cannot be read: {error})") from error
 
     def refusal(self, reason: str) -> ValueError:
         """Make the error for a file that belongs to another run."""
-        assert self._journal is not None
-        return self._journal.refusal(reason)
+        return refusal(self._path, reason)
 
     def begin(self, identity: dict[str, Any]) -> None:
         """Write a new file."""
         first_record = files.encode({"kind": "run", "identity": identity}, {})
-        self._journal, self.identity = Journal.create(self._path, first_record), identity
+        self._journal, self.identity = Journal.create(self._path.resolve(), first_record), identity
 
     def close(self) -> None:
-        """Save what is still unsaved, and close the file."""
-        if self._journal is not None:
-            try:
+        """Save what is still unsaved, close the file, and give up the claim on it."""
+        with ExitStack() as stack:
+            if self._claim is not None:
+                stack.callback(self._claim.release)
+            if self._journal is not None:
+                stack.callback(self._journal.close)
                 self._save_values()
-            finally:
-                self._journal.close()
 
     def take_draws(self, index: int) -> list[Draws]:
         """Hand over a chain's stored draws."""
@@ -120,13 +132,12 @@ class Checkpoint:
     def save_chain(self, index: int, chain: Chain) -> None:
         """Store a chain whose tuning has just ended."""
         self._save_values()
-        self._append({"kind": "chain", "chain": index}, arrays.pack_chain(chain))
+        description, content = chains.pack_chain(chain)
+        self._append({"kind": "chain", "chain": index} | description, content)
 
     def save_draws(self, index: int, chain: Chain, draws: list[Draws]) -> None:
         """Store a chain's next draws, and where they left it."""
-        content = arrays.pack_fields("draws", Draws.concatenate(draws)) | arrays.pack_position(
-            chain
-        )
+        content = chains.pack_draws(chain, Draws.concatenate(draws))
         self._append({"kind": "draws", "chain": index}, content)
 
     def _append(self, description: dict[str, Any], content: dict[str, Array]) -> None:

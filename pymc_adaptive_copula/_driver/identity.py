@@ -14,9 +14,12 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorType
 
 from .._arrays import Floats
+from .._proposals.blend import Blend
 from .._steps.recipe import Recipe
-from .._storage.arrays import pack_blend
+from .._storable import pack
+from .._storage.version1 import blend_arrays
 from .._target.layout import Layout
+from .._transitions.pseudo_marginal import PseudoMarginal
 from .checkpoint import Checkpoint
 
 
@@ -31,7 +34,10 @@ def _digest(values: Iterable[Any]) -> str:
 def recipe_settings(recipe: Recipe, layout: Layout) -> dict[str, Any]:
     """Describe a step's settings, by the names that users know."""
     options = recipe.options_for(layout)
-    warm_start = options.warm_start and _digest(pack_blend("", options.warm_start).values())
+    start = options.warm_start
+    warm_start = start and _digest(
+        blend_arrays(start) if isinstance(start, Blend) else pack(start)[1].values()
+    )
     return {
         "antithetic": options.antithetic,
         "fixed_component": options.fixed_component,
@@ -77,6 +83,7 @@ def begin_or_verify(
         "variables": dict(zip(layout.names, layout.shapes)),
         "settings": settings,
         "entropy": entropy,
+        "release": version("pymc-adaptive-copula"),
         "starts": starts.tolist(),
         # Graphs change between versions of PyMC and PyTensor, and log densities do not.
         "contents": {f"{version('pymc')} {version('pytensor')}": _contents(model)},
@@ -100,11 +107,14 @@ def begin_or_verify(
             raise checkpoint.refusal(f"it was made with other settings (`{name}` differs{change})")
     if any(here["contents"].get(key, value) != value for key, value in stored["contents"].items()):
         raise checkpoint.refusal("it is for another model, or the model's data have changed")
-    states = [chain.state for chain in checkpoint.chains.values() if chain.importance is None]
+    states = [
+        c.state for c in checkpoint.chains.values() if not isinstance(c.transition, PseudoMarginal)
+    ]
     points = np.array([*stored["probes"], *(state.point for state in states[:2])])
     expected = [*stored["logp"], *(state.logp for state in states[:2])]
-    # Some versions of PyTensor fold constants in single precision.
-    tolerance = 1e-10 if here["contents"] == stored["contents"] else 1e-6
+    # Releases add in different orders, and some versions of PyTensor fold constants in float32.
+    same = all(here[key] == stored.get(key) for key in ("contents", "release"))
+    tolerance = 1e-10 if same else 1e-6
     if not np.allclose(log_density(points), expected, tolerance, tolerance, equal_nan=True):
         raise checkpoint.refusal("it is for another model or other data (the log density differs)")
     if not np.allclose(starts, stored["starts"], tolerance, tolerance):

@@ -19,21 +19,21 @@ def showing_progress(
     """Return a context in which a table of the chains keeps itself up to date."""
     if not enabled:
         return nullcontext()
-    return Live(get_renderable=lambda: _table(runners), transient=transient)
+    return Live(get_renderable=lambda: table(runners), transient=transient)
 
 
-def _table(runners: Sequence[Runner]) -> Table:
-    headings = "Chain", "Stage", "Progress", "Draws", "Accept rate", "Evaluations"
-    table = Table(*headings, box=box.SIMPLE_HEAD)
+def table(runners: Sequence[Runner]) -> Table:
+    """Lay out the chains in 80 columns. A tuner's progress is the share of its budget used."""
+    headings = "Chain", "Stage", "Progress", "Done", "Accept", "Evaluations"
+    shown = Table(*headings, box=box.SIMPLE_HEAD, padding=(0, 1, 0, 0))
     for runner in runners:
-        job = runner.job
-        done, total = (runner.kept, job.draws) if runner.frozen else (runner.tuned, job.tune)
-        table.add_row(
+        stage, done, total, rate = runner.status()
+        shown.add_row(
             str(runner.index),
-            "sampling" if runner.frozen else "tuning" if runner.chain else "waiting",
-            ProgressBar(max(total, 1), done, width=20),
+            stage,
+            ProgressBar(max(total, 1), done, width=14),
             f"{done:,}/{total:,}",
-            "" if math.isnan(runner.accept_rate) else f"{runner.accept_rate:.2f}",
+            "" if math.isnan(rate) else f"{rate:.2f}",
             f"{runner.evaluations:,}",
         )
-    return table
+    return shown

@@ -1,7 +1,7 @@
 """Collects blocks of draws, and turns them into what `pymc.sample` returns."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ from pymc.util import is_transformed_name
 
 from .. import _compat
 from .._arrays import Array, Floats
+from .._checks import chosen_names
+from .._fitted import ARCHIVE_STAT, Proposal, archive
 from .._target.evaluators import Evaluator
 from .._target.layout import Layout
 from .._target.target import Target
@@ -59,7 +61,7 @@ class Recorder:
     def reserve(self, chains: int, draws: int, stat_types: dict[str, Any]) -> None:
         """Make room for the run."""
         self.lengths, self._draws = [0] * chains, draws
-        self._stats = {name: np.empty((chains, draws), kind) for name, kind in stat_types.items()}
+        self._stats = {name: np.zeros((chains, draws), kind) for name, kind in stat_types.items()}
         self._values = {
             v.name: np.empty((chains, draws, *self._shapes[v.name]), v.dtype)
             for v in self._variables
@@ -69,7 +71,7 @@ class Recorder:
         self,
         chain: int,
         points: Floats,
-        stats: dict[str, Array | float],
+        stats: dict[str, Any],
         evaluate: Callable[[Evaluator, Floats], Floats],
     ) -> None:
         """Append draws to a chain."""
@@ -85,13 +87,24 @@ class Recorder:
         for name, array in self._values.items():
             array[chain, span] = values[name]
         for name, array in self._stats.items():
-            array[chain, span] = stats[name]
+            if name != ARCHIVE_STAT:
+                array[chain, span] = stats[name]
         self.lengths[chain] = span.stop
 
-    def results(self, tune: int, seconds: float, idata_kwargs: dict[str, Any]) -> Any:
+    def results(
+        self,
+        proposals: Sequence[Proposal | None],
+        tune: int,
+        seconds: float,
+        idata_kwargs: dict[str, Any],
+    ) -> Any:
         """Wrap the arrays, uncopied. Chains of unequal length are cut to keep the most draws."""
         length = max(self.lengths, key=lambda n: (n * sum(m >= n for m in self.lengths), -n))
         chains = np.flatnonzero(np.array(self.lengths) >= length)
+        for chain in chains:
+            if (proposal := proposals[chain]) is not None:
+                pieces = archive(proposal, length)
+                self._stats[ARCHIVE_STAT][chain, : len(pieces)] = pieces
         whole = len(chains) == len(self.lengths) and length == self._draws
         values, stats = (
             {name: array if whole else array[chains, :length] for name, array in arrays.items()}
@@ -101,8 +114,11 @@ class Recorder:
         attrs = {"sampling_time": seconds, "tuning_steps": tune}
         labels = {name: idata_kwargs.get(name) for name in ("coords", "dims")}
         results = _compat.assemble_results(self._model, values, stats, attrs, **labels)
-        if idata_kwargs.get("log_likelihood"):
-            pm.compute_log_likelihood(results, model=self._model, progressbar=False)
+        for key in ("log_likelihood", "log_prior"):
+            if wanted := idata_kwargs.get(key):
+                names = list(wanted) if isinstance(wanted, Iterable) else None
+                compute = getattr(pm.stats, f"compute_{key}")
+                compute(results, var_names=names, model=self._model, progressbar=False)
         return results
 
 
@@ -110,9 +126,6 @@ def _chosen(
     variables: list[Any], names: Sequence[str] | None, include_transformed: bool
 ) -> list[Any]:
     if names is not None:
-        names = [names] if isinstance(names, str) else list(names)
-        known = [variable.name for variable in variables]
-        if not names or set(names) - set(known):
-            raise ValueError(f"`var_names` must be among {known}, not {names}.")
+        names = chosen_names(names, [variable.name for variable in variables])
         variables = [variable for variable in variables if variable.name in names]
     return [v for v in variables if include_transformed or not is_transformed_name(v.name)]

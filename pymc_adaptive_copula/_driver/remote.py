@@ -1,5 +1,6 @@
 """Runs functions of a model on an executor, whose workers each unpack the model once."""
 
+import logging
 import threading
 import uuid
 from collections import OrderedDict, deque
@@ -12,22 +13,25 @@ from concurrent.futures import (
     ThreadPoolExecutor,
     wait,
 )
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 import cloudpickle
 
 from .._blas import single_threaded_blas
+from .._stopping import Stopped, check, set_flag, watching
+
+_log = logging.getLogger("pymc_adaptive_copula")
+_GUESSED_WORKERS = 32
+# How long a run that has ended waits for the calls that workers are in the middle of.
+_GRACE_SECONDS = 10.0
 
 # What this process holds: as the owner of a run, and as a worker for its latest few runs.
 _OWNED: dict[str, Any] = {}
 _RECEIVED: OrderedDict[str, Any] = OrderedDict()
 _MOST_RECEIVED = 4
 _UNPACKING = threading.Lock()
-
-
-class Stopped(Exception):
-    """The run was interrupted, or another chain failed."""
 
 
 def _work(
@@ -42,15 +46,24 @@ def _work(
                 _RECEIVED.popitem(last=False)
     if cargo is None:
         return None
-    with single_threaded_blas:
+    with single_threaded_blas, watching(token), suppress(Stopped):
+        check()
         return function(cargo, *arguments)
+    # Nobody is waiting for the answer, and Dask would log an exception.
+    return False
 
 
-def worker_count(executor: Any) -> int:
-    """Guess an executor's size, which has no public interface. It only sets the size of tasks."""
+def _threads_by_process(executor: Any) -> list[int]:
+    """Guess an executor's size, which has no public interface. No draw depends on it."""
     if hasattr(executor, "_client") and hasattr(executor._client, "nthreads"):
-        return sum(executor._client.nthreads().values()) or 32
-    return getattr(executor, "_max_workers", None) or 32
+        return list(executor._client.nthreads().values()) or [1] * _GUESSED_WORKERS
+    workers = getattr(executor, "_max_workers", None) or _GUESSED_WORKERS
+    return [workers] if isinstance(executor, ThreadPoolExecutor) else [1] * workers
+
+
+def threads_per_process(executor: Any) -> int:
+    """Return the most threads that an executor is known to run in one process."""
+    return max(_threads_by_process(executor))
 
 
 class Remote:
@@ -61,12 +74,17 @@ class Remote:
     """
 
     def __init__(self, executor: Executor, cargo: Any, stop: threading.Event) -> None:
-        self.workers = worker_count(executor)
+        self.workers = sum(_threads_by_process(executor))
         self._executor, self._stop, self._token = executor, stop, uuid.uuid4().hex
+        self._abandoned: set[Future[Any]] = set()
         _OWNED[self._token] = cargo
 
     def close(self) -> None:
-        """Let go of the cargo. The executor stays open."""
+        """Stop any work that is left, and let go of the cargo. The executor stays open."""
+        if left := [future for future in self._abandoned if not future.done()]:
+            self._set_flags(True)
+            if not wait(left, _GRACE_SECONDS).not_done:
+                self._set_flags(False)
         del _OWNED[self._token]
 
     @cached_property
@@ -105,7 +123,16 @@ class Remote:
                 while slots and slots[0]:
                     yield slots.popleft()[0]
         finally:
+            self._abandoned.update(running)
             # Dask cannot cancel these futures: it runs them anyway, and logs an error for each.
             if isinstance(self._executor, ProcessPoolExecutor | ThreadPoolExecutor):
                 for future in running:
                     future.cancel()
+
+    def _set_flags(self, raised: bool) -> None:
+        set_flag(self._token, raised)
+        if (client := getattr(self._executor, "_client", None)) is not None:
+            try:
+                client.run(set_flag, self._token, raised, on_error="ignore")
+            except Exception:
+                _log.info("The cluster's workers could not be told to stop.", exc_info=True)

@@ -1,6 +1,7 @@
 """Takes one chain from its start to its last draw, a block at a time."""
 
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,10 +10,13 @@ from pymc.stats.convergence import log_warning
 
 from .._arrays import Floats
 from .._chain import Block, Chain
-from .._steps.recipe import as_sampler_warning, parcel_of, stat_values
-from .._target.density import ModelDensity
+from .._fitted import Proposal
+from .._steps.fellow_chains import Parcel, Sender, warning_from
+from .._steps.setup import Setup
 from .._target.evaluators import Evaluator
 from .._target.target import Snapshot
+from .._tuning import Tuning
+from .callbacks import Callbacks
 from .checkpoint import Checkpoint
 from .recorder import Recorder
 from .workforce import Workforce
@@ -20,21 +24,24 @@ from .workforce import Workforce
 _LARGEST_BLOCK, _MOST_VALUES_IN_A_BLOCK = 32_768, 2**21
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Job:
     """What the chains of a run have in common."""
 
+    setup: Setup
     snapshot: Snapshot
     tune: int
     draws: int
     workforce: Workforce
     recorder: Recorder
     checkpoint: Checkpoint | None
+    callbacks: Callbacks | None
 
     @property
     def costly(self) -> bool:
         """Whether evaluations may be slow, so work is best saved and shown in small parts."""
-        slow = self.snapshot.logp.holds_gil or self.snapshot.groups > 0
+        logp = self.snapshot.logp
+        slow = (logp.holds_gil and not logp.takes_batches) or self.snapshot.integrated > 0
         return slow or self.workforce.external or self.checkpoint is not None
 
     @cached_property
@@ -52,32 +59,46 @@ class Runner:
 
     Attributes
     ----------
-    chain : Chain or None
-        None until the chain has started, or has been given another's tuning.
+    tuning, chain : Tuning, Chain or None
+        Both are None until the chain has started, or has been given another's tuning.
     tuned, kept, evaluations, accept_rate
         Progress so far.
     """
 
     def __init__(self, job: Job, index: int, rng: np.random.Generator) -> None:
         self.job, self.index, self.rng = job, index, rng
-        self.density = ModelDensity(
-            job.snapshot, np.arange(job.snapshot.layout.size), self.evaluate
-        )
+        self.density = job.setup.density(job.snapshot, self.evaluate)
+        self.density.lends_tape &= not job.workforce.external
+        self.tuning: Tuning | None = None
         self.chain: Chain | None = None
+        self.proposal: Proposal | None = None
         self.tuned = self.kept = self.evaluations = 0
         self.accept_rate = np.nan
-        self._proposal_id = 0
+        self._proposal_id, self._sender = 0, Sender.of(job.setup.token, rng)
 
     @property
-    def frozen(self) -> bool:
-        """Whether tuning is over."""
-        return self.chain is not None and not self.chain.tuning
+    def sequential(self) -> int:
+        """The evaluations in a draw that Python has to make one after another."""
+        current = self.chain or (None if self.tuning and self.tuning.replaying else self.tuning)
+        if current is None or current.transition is None or self.density.lends_tape:
+            return 0
+        return current.transition.sequential() * self.job.setup.recipe.thin
 
-    @property
-    def walks(self) -> int:
-        """The number of evaluations per draw that have to be made one after another."""
-        chain = self.chain
-        return chain.sweep.walks * chain.thin if chain and chain.sweep else 0
+    def status(self) -> tuple[str, int, int, float]:
+        """Return the stage, how much of how much is done, and the acceptance rate."""
+        tuning = self.tuning
+        if tuning is None:
+            return (
+                "sampling" if self.chain else "waiting",
+                self.kept,
+                self.job.draws,
+                self.accept_rate,
+            )
+        policy, budget = tuning.policy, tuning.policy.budget(len(tuning.state.point))
+        if budget is None:
+            return policy.stage, self.tuned, self.job.tune, self.accept_rate
+        reached = policy.report.history[-1].acceptance if policy.report.history else np.nan
+        return policy.stage, self.evaluations, budget + 1, reached
 
     def evaluate(self, evaluator: Evaluator, rows: Floats) -> Floats:
         """Evaluate on the job's workers. While tuning, a checkpoint keeps every value."""
@@ -87,12 +108,13 @@ class Runner:
             return evaluator(rows)
 
         def pieces(rows: Floats) -> Iterator[Floats]:
-            most = max(16, self.evaluations // 64) if job.costly else len(rows)
+            whole = evaluator.takes_batches or not job.costly
+            most = len(rows) if whole else max(16, self.evaluations // 64)
             for values in job.workforce.evaluate(evaluator, rows, most):
                 self.evaluations += len(values)
                 yield values
 
-        if job.checkpoint is not None and not self.frozen:
+        if job.checkpoint is not None and self.chain is None:
             return job.checkpoint.evaluate(rows, pieces)
         parts = list(pieces(rows))
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
@@ -113,29 +135,52 @@ class Runner:
         self._adopt(chain)
 
     def _adopt(self, chain: Chain) -> None:
-        self.chain, self.tuned, self.evaluations = chain, self.job.tune, int(chain.evaluations)
-        self._proposal_id = int(parcel_of(chain, self.job.snapshot.layout) or 0)
+        self.tuning, self.chain, self.tuned = None, chain, self.job.tune
+        self.evaluations = int(chain.tally.evaluations)
+        if (fitted := chain.transition.fitted()) is not None:
+            self.proposal = Proposal(fitted, self.job.snapshot.layout, chain.report.history)
+            # The kept draws' own weights compare the chains, more closely than tuning's could.
+            self._proposal_id = int(
+                Parcel.of(self._sender, self.proposal, None, chain.report.notes)
+            )
 
     def advance(self) -> None:
         """Do the next piece of work."""
-        job, chain = self.job, self.chain
-        assert chain is not None
-        if chain.tuning and self.tuned == job.tune:
-            chain.end_tuning(self.density, self.rng)
-            self.freeze(chain)
-            return
-        left = job.tune - self.tuned if chain.tuning else job.draws - self.kept
-        count = min(left, self._block_size())
-        saving_values = chain.tuning and job.checkpoint is not None
-        if self.walks and job.workforce.has_processes and not saving_values:
-            chain, self.rng, blocks = job.workforce.advance(chain, self.rng, count)
-            self.chain, self.evaluations = chain, int(chain.evaluations)
+        if self.chain is not None:
+            self._draw(self.chain)
+        elif self.tuning is not None and self.tuned < self.job.tune:
+            self._tune(self.tuning)
+        elif self.tuning is not None and self.tuning.transition is None:
+            self.tuning.prepare(self.density, self.rng)
+        elif self.tuning is not None:
+            self.freeze(self.tuning.finish(self.density, self.rng))
+
+    def _tune(self, tuning: Tuning) -> None:
+        job = self.job
+        count = job.tune - self.tuned
+        count = min(count, _LARGEST_BLOCK if tuning.replaying else self._block_size())
+        if self.sequential and job.workforce.has_processes and job.checkpoint is None:
+            self.tuning, self.rng, blocks = job.workforce.advance(tuning, self.rng, count)
+            self.evaluations = int(self.tuning.tally.evaluations)
         else:
-            blocks = [chain.advance(self.density, self.rng, count)]
-        if chain.tuning:
-            self.tuned += sum(len(block.draws) for block in blocks)
-            self.accept_rate = float(blocks[-1].accept_rate[-1])
-            return
+            blocks = [tuning.advance(self.density, self.rng, count)]
+        for block in blocks:
+            self.tuned += len(block.draws)
+            self.accept_rate = float(block.accept_rate[-1])
+            if job.callbacks is not None:
+                stats = job.setup.stats(block, tuning.transition, 0)
+                for _ in job.callbacks.announce(self.index, block.draws.points, stats, True):
+                    pass
+
+    def _draw(self, chain: Chain) -> None:
+        job = self.job
+        count = min(job.draws - self.kept, self._block_size())
+        if self.sequential and job.workforce.has_processes:
+            chain, _, blocks = job.workforce.advance(chain, self.rng, count)
+            self.chain = chain
+        else:
+            blocks = [chain.advance(self.density, count)]
+        self.evaluations = int(chain.tally.evaluations)
         if job.checkpoint is not None:
             job.checkpoint.save_draws(self.index, chain, [block.draws for block in blocks])
         for block in blocks:
@@ -144,20 +189,29 @@ class Runner:
     def _block_size(self) -> int:
         """Grow blocks with the run, so that an interruption loses a small share of it."""
         job, width = self.job, self.job.workforce.width
-        made = self.kept if self.frozen else self.tuned
-        if job.costly:
+        made = self.kept if self.chain else self.tuned
+        if job.costly or job.callbacks is not None:
             # Workers wait for each other at the end of a block, so each gets several rows.
             size = width * max(made // (16 * width), 16 // width, 8)
+            size = max(size, 256 * job.snapshot.logp.takes_batches)
         else:
             # Threads take turns at the GIL for each block, so long runs use few, large ones.
-            size = 512 if self.walks else max(2048, min(2 * made, 8192), made)
+            size = 512 if self.sequential else max(2048, min(2 * made, 8192), made)
         return max(min(size, _LARGEST_BLOCK, _MOST_VALUES_IN_A_BLOCK // job.recorder.width), 1)
 
     def _record(self, block: Block) -> None:
         assert self.chain is not None
-        stats = stat_values(block, self.chain, self._proposal_id)
-        self.job.recorder.record(self.index, block.draws.points, stats, self.evaluate)
-        self.kept += len(block.draws)
+        job, points = self.job, block.draws.points
+        stats = job.setup.stats(block, self.chain.transition, self._proposal_id)
+        job.recorder.record(self.index, points, stats, self.evaluate)
         self.accept_rate = float(block.accept_rate[-1])
         for _, message in block.warnings:
-            log_warning(as_sampler_warning(message))
+            if (warning := warning_from(self._sender, [message])) is not None:
+                log_warning(warning)
+        if job.callbacks is None:
+            self.kept += len(points)
+            return
+        # A callback that interrupts the run ends its chain at that very draw.
+        with closing(job.callbacks.announce(self.index, points, stats, False)) as turns:
+            for _ in turns:
+                self.kept = job.recorder.lengths[self.index] = self.kept + 1

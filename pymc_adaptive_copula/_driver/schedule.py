@@ -14,22 +14,20 @@ _FEWEST_FOR_PROCESSES = 50_000
 def run_chains(job: Job, runners: Sequence[Runner], progressbar: bool) -> None:
     """Run every chain to its end. One that has not started shares the first one's tuning."""
     workforce, leader = job.workforce, runners[0]
-    sharing = any(runner.chain is None for runner in runners)
+    sharing = any(runner.chain is runner.tuning is None for runner in runners)
 
     def preparing(runner: Runner) -> bool:
-        if runner.chain is None or runner.frozen:
-            return False
-        return sharing or runner.chain.sweep is None
+        return runner.tuning is not None and (sharing or runner.tuning.transition is None)
 
     with showing_progress(runners, progressbar, transient=True):
         _take_turns(job, runners, preparing, workforce.threads_for(len(runners)))
     for runner in runners:
-        if runner.chain is None:
+        if runner.chain is runner.tuning is None:
             assert leader.chain is not None
             runner.freeze(leader.chain.fork(runner.rng))
 
     threads = workforce.threads_for(len(runners))
-    sequential = sum(r.walks * (job.tune - r.tuned + job.draws - r.kept) for r in runners)
+    sequential = sum(r.sequential * (job.tune - r.tuned + job.draws - r.kept) for r in runners)
     if sequential and threads > 1 and not workforce.external and not workforce.has_processes:
         # Threads that make single evaluations would only fight for the GIL.
         worthwhile = sequential >= _FEWEST_FOR_PROCESSES and workforce.start_processes()

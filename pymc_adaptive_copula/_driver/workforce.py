@@ -1,5 +1,6 @@
 """Decides where a run's work happens: inline, on threads, in processes, or on a user's executor."""
 
+import logging
 import multiprocessing
 import os
 import signal
@@ -8,18 +9,24 @@ from collections.abc import Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
+from .. import _findings
 from .._arrays import Floats
 from .._chain import Block, Chain
+from .._stopping import Stopped
 from .._target.density import ModelDensity
 from .._target.evaluators import Evaluator
 from .._target.target import Snapshot
-from .remote import Remote, Stopped
+from .._tuning import Tuning
+from .remote import Remote, threads_per_process
 
 # Fewer compiled evaluations than this are not worth handing to another thread.
 _FEWEST_TO_SHARE = 128
+_Running = TypeVar("_Running", Chain, Tuning)
+_log = logging.getLogger("pymc")
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +39,12 @@ class Cargo:
     @property
     def evaluators(self) -> list[Evaluator | None]:
         """The evaluators, which tasks name by their position here."""
-        return [self.snapshot.logp, self.snapshot.estimator, self.outputs]
+        return [
+            self.snapshot.logp,
+            self.snapshot.logp.singly,
+            self.snapshot.estimator,
+            self.outputs,
+        ]
 
 
 def _evaluate(cargo: Cargo, position: int, rows: Floats) -> Floats:
@@ -42,12 +54,16 @@ def _evaluate(cargo: Cargo, position: int, rows: Floats) -> Floats:
 
 
 def _advance(
-    cargo: Cargo, chain: Chain, rng: np.random.Generator, count: int
-) -> tuple[Chain, np.random.Generator, list[Block]]:
+    cargo: Cargo, chain: _Running, rng: np.random.Generator, count: int
+) -> tuple[_Running, np.random.Generator, list[Block]]:
     density = ModelDensity(cargo.snapshot, np.arange(cargo.snapshot.layout.size))
     blocks = []
     while count:
-        blocks.append(chain.advance(density, rng, count))
+        blocks.append(
+            chain.advance(density, rng, count)
+            if isinstance(chain, Tuning)
+            else chain.advance(density, count)
+        )
         count -= len(blocks[-1].draws)
     return chain, rng, blocks
 
@@ -68,8 +84,8 @@ def _follow_parent() -> None:
 class Workforce(ExitStack):
     """The workers of one run. None of its choices changes a draw.
 
-    Compiled evaluations release the GIL, so chains are threads. Black boxes and random walks run
-    Python code, so they need processes.
+    Compiled evaluations release the GIL, so chains are threads. Black boxes run Python code, so they
+    need processes.
 
     Attributes
     ----------
@@ -89,8 +105,12 @@ class Workforce(ExitStack):
         self._sharing_evaluations = self.external
         if executor is not None:
             self._engage(executor)
+            if cargo.snapshot.logp.exclusive and threads_per_process(executor) > 1:
+                _log.warning(_findings.threads_gain_nothing())
         elif cargo.snapshot.logp.holds_gil:
-            self._sharing_evaluations = self.start_processes()
+            self._sharing_evaluations = (
+                not cargo.snapshot.logp.takes_batches and self.start_processes()
+            )
         elif cores > chains:
             self._engage(self.enter_context(ThreadPoolExecutor(cores)))
         self.width = self._remote.workers if self._remote and self._sharing_evaluations else 1
@@ -129,7 +149,7 @@ class Workforce(ExitStack):
         remote, pieces = None, -(-len(rows) // most)
         if self._sharing_evaluations:
             # Two tasks a worker even out uneven costs, and whole waves leave no worker idle.
-            waves = max(-(-pieces // self.width), 2)
+            waves = max(-(-pieces // self.width), 1 if evaluator.takes_batches else 2)
             remote, pieces = self._remote, min(len(rows), waves * self.width)
         elif self._threads and len(rows) >= _FEWEST_TO_SHARE and not evaluator.holds_gil:
             remote, pieces = self._threads, max(pieces, self._threads.workers)
@@ -140,8 +160,8 @@ class Workforce(ExitStack):
         return remote.map(_evaluate, ((position, part) for part in parts))
 
     def advance(
-        self, chain: Chain, rng: np.random.Generator, count: int
-    ) -> tuple[Chain, np.random.Generator, list[Block]]:
+        self, chain: _Running, rng: np.random.Generator, count: int
+    ) -> tuple[_Running, np.random.Generator, list[Block]]:
         """Make `count` draws in a worker process, and return what became of the arguments."""
         assert self._remote is not None
         return next(self._remote.map(_advance, [(chain, rng, count)]))

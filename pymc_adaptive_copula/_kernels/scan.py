@@ -9,8 +9,8 @@ from .jit import inlined, kernel
 
 
 @inlined
-def _acceptance(log_ratio: float) -> float:
-    # NaN, from two impossible points, rejects.
+def acceptance(log_ratio: float) -> float:
+    """Return Metropolis' probability. NaN, from two impossible points, rejects."""
     return 1.0 if log_ratio >= 0.0 else (math.exp(log_ratio) if log_ratio < 0.0 else 0.0)
 
 
@@ -29,7 +29,7 @@ def scan_singles(log_weights: Floats, uniforms: Floats) -> tuple[Ints, Floats, F
     accepted, probabilities = np.zeros(count), np.empty(count)
     current = 0
     for n in range(count):
-        probabilities[n] = _acceptance(log_weights[n + 1] - log_weights[current])
+        probabilities[n] = acceptance(log_weights[n + 1] - log_weights[current])
         if uniforms[n] < probabilities[n]:
             current, accepted[n] = n + 1, 1.0
         held[n] = current
@@ -52,12 +52,12 @@ def scan_pairs(
     current = offered = 0
     for n in range(count):
         if (n % 2 == 0) == flip_first:
-            probabilities[n] = _acceptance(log_masses[current ^ 1] - log_masses[current])
+            probabilities[n] = acceptance(log_masses[current ^ 1] - log_masses[current])
             if uniforms[n, 0] < probabilities[n]:
                 current, accepted[n] = current ^ 1, 1.0
         else:
             offered += 1
-            probabilities[n] = _acceptance(log_weights[offered] - log_weights[current // 2])
+            probabilities[n] = acceptance(log_weights[offered] - log_weights[current // 2])
             if uniforms[n, 0] < probabilities[n]:
                 current, accepted[n] = 2 * offered, 1.0
             odds = math.exp(log_masses[current ^ 1] - log_masses[current])

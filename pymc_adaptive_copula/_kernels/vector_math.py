@@ -60,7 +60,7 @@ def _reduce_exponent(x: float) -> tuple[float, int]:
 
 
 @inlined
-def _exp_moderate(x: float) -> float:
+def exp_moderate(x: float) -> float:
     """Return exp(x) where it cannot overflow or underflow, to the same bits as the long way."""
     m, exponent = _reduce_exponent(x)
     scale = from_bits(exponent + (1023 << 52))
@@ -71,7 +71,7 @@ def _exp_moderate(x: float) -> float:
 def exp_negative(x: float) -> float:
     """Return exp(x) for x <= 0, with less work than `exp`."""
     if every(x > -700.0):
-        return _exp_moderate(x)
+        return exp_moderate(x)
     m, exponent = _reduce_exponent(select(x < -746.0, -746.0, x))
     # Scaling in two steps keeps subnormal results right.
     scale = from_bits(exponent + ((1023 + 64) << 52))
@@ -82,7 +82,7 @@ def exp_negative(x: float) -> float:
 def exp(x: float) -> float:
     """Return e to the power x."""
     if every(fabs(x) < 700.0):
-        return _exp_moderate(x)
+        return exp_moderate(x)
     m, exponent = _reduce_exponent(select(x < -746.0, -746.0, select(x > 710.0, 710.0, x)))
     rest = select(x < 0.0, 2.0**-64, 2.0**64)
     scale = from_bits(exponent + (2046 << 52) - to_bits(rest))

@@ -7,11 +7,13 @@ import numpy as np
 
 from .._arrays import Floats
 from .._kernels.elliptical import mix
+from .._storable import require, storable
 from .copula import Copula
 from .ellipticals import Ellipticals, invert_factor
 from .weighted import WeightedSample
 
 
+@storable("blend")
 @dataclass(frozen=True, eq=False)
 class Blend:
     """A mixture density. The copula, where there is one, has the first of the `weights`."""
@@ -30,17 +32,11 @@ class Blend:
         """The log of `weights`."""
         return np.log(self.weights)
 
-    def check(self, dim: int) -> None:
-        """Raise ValueError unless all shapes agree: the kernels would read out of bounds."""
-        parts = [self.components] + ([self.copula.scores] if self.copula else [])
-        shapes = [(part.means.shape, part.factors.shape) for part in parts]
-        fits = shapes == [((len(p.dofs), dim), (len(p.dofs), dim, dim)) for p in parts]
-        if self.copula:
-            marginals = self.copula.marginals
-            fits &= marginals.weights.shape == marginals.means.shape == marginals.sds.shape
-            fits &= len(marginals.weights) == dim
-        if not (fits and self.weights.shape == (sum(map(len, parts)),)):
-            raise ValueError("The shapes of a proposal's arrays do not fit together.")
+    def check(self) -> None:
+        """See `storable`."""
+        fits = self.copula is None or len(self.copula.marginals.means) == self.dim
+        count = len(self.components) + (self.copula is not None)
+        require(fits and self.weights.shape == (count,), "a proposal")
 
     def extended(self, extra: Ellipticals, extra_weights: Floats) -> "Blend":
         """Add components, which take their weights from the others in proportion."""
@@ -80,3 +76,8 @@ class Blend:
     def logpdf(self, points: Floats) -> Floats:
         """Return the log density of each row."""
         return mix(self.log_terms(points), self.log_weights)[0]
+
+    def mirror(self, points: Floats) -> tuple[Floats, Floats]:
+        """Reflect points in the copula. Also return the log Jacobian of that."""
+        assert self.copula is not None
+        return self.copula.mirror(points)

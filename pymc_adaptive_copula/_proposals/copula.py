@@ -7,6 +7,7 @@ import numpy as np
 
 from .._arrays import Array, Floats
 from .._kernels import spline
+from .._storable import require, storable
 from .ellipticals import Ellipticals
 from .marginals import Marginals
 from .weighted import WeightedSample
@@ -15,6 +16,7 @@ from .weighted import WeightedSample
 _DOFS = (np.inf, 10.0, 5.0, 3.0)
 
 
+@storable("copula")
 @dataclass(frozen=True, eq=False)
 class Copula:
     """A multivariate t whose coordinates pass through one monotone map each.
@@ -57,26 +59,31 @@ class Copula:
             best, best_score = cls(marginals, density), score
         return best
 
+    def check(self) -> None:
+        """See `storable`."""
+        require(self.scores.means.shape == (1, len(self.marginals.means)), "a copula")
+
     @property
     def dof(self) -> float:
         """The degrees of freedom, infinite for the Gaussian copula."""
         return float(self.scores.dofs[0])
 
     @cached_property
-    def _tables(self) -> tuple[Array, ...]:
+    def tables(self) -> tuple[Array, ...]:
+        """The splines, as `_kernels.spline` takes them."""
         return self.marginals.spline_tables(self.dof)
 
     def transform(self, normals: Floats, rng: np.random.Generator) -> Floats:
         """Turn standard normal rows into draws."""
-        return spline.forward(self.scores.transform(0, normals, rng), *self._tables)
+        return spline.forward(self.scores.transform(0, normals, rng), *self.tables)
 
     def logpdf(self, points: Floats) -> Floats:
         """Return the log density of each row."""
-        scores, log_volume = spline.inverse(points, *self._tables)
+        scores, log_volume = spline.inverse(points, *self.tables)
         return self.scores.logpdf(scores)[0] - log_volume
 
     def mirror(self, points: Floats) -> tuple[Floats, Floats]:
         """Return the points with opposite scores, and the log Jacobian of that reflection."""
-        scores, log_volume = spline.inverse(points, *self._tables)
-        mirrored = spline.forward(2 * self.scores.means - scores, *self._tables)
-        return mirrored, spline.inverse(mirrored, *self._tables)[1] - log_volume
+        scores, log_volume = spline.inverse(points, *self.tables)
+        mirrored = spline.forward(2 * self.scores.means - scores, *self.tables)
+        return mirrored, spline.inverse(mirrored, *self.tables)[1] - log_volume

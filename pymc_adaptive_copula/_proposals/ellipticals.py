@@ -11,6 +11,7 @@ from scipy.linalg.lapack import dtrtri
 
 from .._arrays import Floats, Ints, as_floats
 from .._kernels.elliptical import log_densities, squared_distances
+from .._storable import require, storable
 
 
 def invert_factor(factor: Floats) -> Floats:
@@ -18,6 +19,7 @@ def invert_factor(factor: Floats) -> Floats:
     return dtrtri(factor, lower=1)[0]
 
 
+@storable("ellipticals")
 @dataclass(frozen=True, eq=False)
 class Ellipticals:
     """Components without weights, stacked along the first axis.
@@ -35,6 +37,12 @@ class Ellipticals:
     means: Floats
     factors: Floats
     dofs: Floats
+
+    def check(self) -> None:
+        """See `storable`."""
+        count, dim = self.means.shape
+        fits = self.factors.shape == (count, dim, dim) and self.dofs.shape == (count,)
+        require(fits and self.means.size, "a proposal")
 
     @classmethod
     def single(cls, mean: Floats, factor: Floats, dof: float = np.inf) -> "Ellipticals":
@@ -84,7 +92,8 @@ class Ellipticals:
         return as_floats(self.means[owners]), whiteners, shapes, precisions
 
     @cached_property
-    def _log_constants(self) -> Floats:
+    def log_constants(self) -> Floats:
+        """The log density of each component at its peak."""
         half_dim = self.means.shape[1] / 2
         normal = np.isinf(self.dofs)
         half = np.where(normal, 1.0, self.dofs / 2)
@@ -99,13 +108,13 @@ class Ellipticals:
         means, whiteners, shapes, precisions = self._geometry
         distances = squared_distances(points, means, whiteners)
         return log_densities(
-            distances, shapes, precisions, self.dofs, self._log_constants, points.shape[1]
+            distances, shapes, precisions, self.dofs, self.log_constants, points.shape[1]
         )
 
     @property
     def tail_powers(self) -> tuple[Floats, Floats]:
         """The peak log densities, and the powers that make a density 1 / (1 + distance / dof)."""
-        return self._log_constants, 2 / (self.dofs + self.means.shape[1])
+        return self.log_constants, 2 / (self.dofs + self.means.shape[1])
 
     def transform(self, index: int, normals: Floats, rng: np.random.Generator) -> Floats:
         """Turn standard normal rows into draws from one component."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Floats
+from .._storable import storable
 from .blend import Blend
 from .ellipticals import Ellipticals
 
@@ -14,6 +15,7 @@ def ridge_directions(factor: Floats) -> Floats:
     return (factor / np.linalg.norm(factor, axis=1)[:, None]) @ factor.T
 
 
+@storable("local increments")
 @dataclass(frozen=True, eq=False)
 class LocalIncrements:
     """Moves of many lengths, shaped by a randomly chosen component.

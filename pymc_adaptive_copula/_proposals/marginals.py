@@ -8,6 +8,7 @@ from scipy import special
 
 from .._arrays import Array, Floats, Ints, as_floats
 from .._kernels import marginal_fit, normal_mixture, spline
+from .._storable import require, storable
 from .weighted import WeightedSample
 
 _MOST_COMPONENTS = 4
@@ -27,6 +28,7 @@ def _score_grid(dof: float) -> tuple[Floats, Floats]:
     return scores, height * (1 + scores**2 / dof) ** (-(dof + 1) / 2)
 
 
+@storable("marginals")
 @dataclass(frozen=True, eq=False)
 class Marginals:
     """One mixture of normals per coordinate. Each array is (coordinate, component)."""
@@ -34,6 +36,11 @@ class Marginals:
     weights: Floats
     means: Floats
     sds: Floats
+
+    def check(self) -> None:
+        """See `storable`."""
+        shapes = {self.weights.shape, self.means.shape, self.sds.shape}
+        require(len(shapes) == 1 and self.means.ndim == 2 and self.means.size, "marginals")
 
     @classmethod
     def normal(cls, means: Floats, sds: Floats) -> "Marginals":

@@ -8,6 +8,9 @@ import numpy as np
 from .._arrays import Floats, as_floats
 from .._kernels.elliptical import weighted_moments
 
+# A point counts for nothing if it has this share of a typical weight.
+_NEGLIGIBLE = 1e-4
+
 
 def effective_size(weights: Floats) -> float:
     """Return Kish's effective sample size."""
@@ -48,6 +51,14 @@ class WeightedSample:
         """Add `other`, which takes `share` of the total weight."""
         weights = np.r_[(1 - share) * self.weights, share * other.weights]
         return WeightedSample(np.vstack([self.points, other.points]), weights)
+
+    def members(self, shares: Floats) -> "WeightedSample":
+        """Weight the points by their `shares` too, and leave out those that then count for nothing."""
+        weights = self.weights * shares
+        kept = weights > _NEGLIGIBLE * (weights @ weights) / weights.sum()
+        if kept.all() and shares.min() == 1:
+            return self
+        return WeightedSample.normalised(self.points.compress(kept, axis=0), weights[kept])
 
     def resample(self, rng: np.random.Generator, count: int) -> Floats:
         """Draw `count` of the points, in proportion to their weights."""

@@ -11,17 +11,19 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from rich.progress import TextColumn
 from rich.table import Column
 
-from .._arrays import Array, Floats
-from .._blas import single_threaded_blas
+from .. import _bambi
+from .._arrays import Array
 from .._chain import Block, Chain
-from .._compat import ChainSetup
+from .._compat import ChainSetup, zarr_stat_type
+from .._fitted import ARCHIVE_STAT, Proposal, archive
+from .._stopping import plain_interrupts
 from .._target.density import ModelDensity
-from .._target.layout import Layout
 from .._target.target import Target
-from .._transitions.state import State
-from .recipe import Recipe, as_sampler_warning, parcel_of, stat_values
+from .._tuning import Tuning
+from .fellow_chains import Parcel, Sender, warning_from
+from .recipe import Recipe
+from .setup import Setup
 from .state import AdaptiveStepState, Run
-from .warm_up import load_kernels
 
 Point = dict[str, Array]
 
@@ -32,6 +34,11 @@ class AdaptiveStep(ChainSetup, BlockedStep):
     default_blocked = True
     _state_class = AdaptiveStepState
 
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        return super().__new__(
+            cls, *args, **kwargs | {"model": _bambi.pymc_model(kwargs.get("model"))}
+        )
+
     def _configure(
         self,
         recipe: Recipe,
@@ -41,30 +48,21 @@ class AdaptiveStep(ChainSetup, BlockedStep):
         initial_point: Point | None,
         compile_kwargs: dict[str, Any] | None,
     ) -> None:
-        model = modelcontext(model)
+        self._bambi_model = model if _bambi.is_bambi(model) else None
+        model = modelcontext(_bambi.pymc_model(model))
         self.vars = _continuous_value_vars(variables, model)
-        self.rng = get_random_generator(rng)
-        self._recipe, self._target = recipe, Target(model, compile_kwargs)
         self._names = tuple(variable.name for variable in model.value_vars)
-        self._own = {variable.name: variable.dtype for variable in self.vars}
-        self._begin_chain(self.rng, None)
+        self._begin_chain(get_random_generator(rng), None)
+        target = Target(model, compile_kwargs)
+        self._setup = Setup(self.name, recipe, target, self.vars, initial_point or {})
 
-        # Compiling now lets forked workers inherit the result.
-        point = self._target.initial_point(0) | (initial_point or {})
-        layout = self._target.layout(point)
-        recipe.options_for(self._own_layout(layout))
-        density = self._new_density(layout)
-        load_kernels()
-
-        self._stat_types = recipe.stat_types(
-            density.conditional, density.groups > 0, self._target.unnormalised
-        )
-        shapes: dict[str, Any] = {name: (kind, []) for name, kind in self._stat_types.items()}
+        types = self._setup.stat_types
+        shapes: dict[str, Any] = {name: (zarr_stat_type(kind), []) for name, kind in types.items()}
         self.stats_dtypes_shapes = shapes | {"warning": (SamplerWarning, None)}
-        self.stats_dtypes = [self._stat_types | {"warning": SamplerWarning}]
+        self.stats_dtypes = [types | {"warning": SamplerWarning}]
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_density": None}
+        return self.__dict__ | {"_density": None, "_bambi_model": None}
 
     def _begin_chain(self, rng: Any, iterations: int | None) -> None:
         self.rng = get_random_generator(rng, copy=False)
@@ -73,38 +71,17 @@ class AdaptiveStep(ChainSetup, BlockedStep):
         self._run: Run | None = None
         self._density: ModelDensity | None = None
 
-    def _own_layout(self, layout: Layout) -> Layout:
-        shapes = dict(zip(layout.names, layout.shapes))
-        own = Layout(tuple(self._own), tuple(shapes[name] for name in self._own))
-        if not own.size:
-            raise ValueError(f"There is nothing to sample: {', '.join(own.names)} has no elements.")
-        return own
-
-    def _new_density(self, layout: Layout) -> ModelDensity:
-        return ModelDensity(self._target.snapshot(layout), layout.columns(self._own))
-
-    def _start_chain(self, density: ModelDensity, row: Floats) -> Chain:
-        """Start a chain at a flat point of the whole model."""
-        layout, point = density.snapshot.layout, row[density.columns]
-        density.context = row
-        with single_threaded_blas:
-            logp = float(density(point[None])[0])
-        if not np.isfinite(logp):
-            raise self._target.bad_start(layout, row)
-        return self._recipe.new_chain(
-            self._own_layout(layout), State(point, logp), density.conditional
-        )
-
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Return the next draw and its sample stats. PyMC calls this once per iteration."""
         run = self._run
         if (
             run is None
             or not run.pending
-            or (run.chain.tuning and not self.tune)
+            or not (self.tune or run.frozen)
             or self._fingerprint(point) != run.expected
         ):
-            run = self._refill(point)
+            with plain_interrupts():
+                run = self._refill(point)
         # This runs once per draw, so every microsecond shows.
         position, point = -run.pending, dict(point)
         run.pending -= 1
@@ -124,58 +101,72 @@ class AdaptiveStep(ChainSetup, BlockedStep):
             return [np.asarray(point[name]).tobytes() for name in self._names]
 
     def _refill(self, point: Point) -> Run:
-        run = self._run
-        layout = self._target.layout(point) if run is None else run.layout
+        run, setup = self._run, self._setup
+        layout = setup.target.layout(point) if run is None else run.layout
         if self._density is None or self._density.snapshot.layout != layout:
-            self._density = self._new_density(layout)
+            self._density = setup.density(setup.snapshot(layout))
         density, row = self._density, layout.flatten(point)
         density.context = row
         if run is None:
-            chain = self._start_chain(density, row)
-            own, expected = self._own_layout(layout), self._fingerprint(point)
-            run = self._run = Run(chain, layout, own, expected, density.conditional)
+            chain, sender = setup.start(density, row), Sender.of(setup.token, self.rng)
+            own, expected = setup.own_layout(layout), self._fingerprint(point)
+            run = self._run = Run(chain, sender, layout, own, expected, density.conditional)
         elif self._fingerprint(point) != run.expected:
             run.made -= run.pending
             run.pending, run.disturbed = 0, True
             run.chain.relocate(density, row[density.columns])
 
         parcel = None
-        if run.chain.tuning and not self.tune:
-            run.chain.end_tuning(density, self.rng, run.pending)
-            run.made -= run.pending
-            parcel = parcel_of(run.chain, run.own_layout)
-            run.proposal_id = int(parcel or 0)
-        self._queue(run, run.chain.advance(density, self.rng, self._lookahead(run, density)))
+        if isinstance(run.chain, Tuning) and not self.tune:
+            parcel = self._freeze(run, run.chain.finish(density, self.rng, run.pending))
+        size = self._lookahead(run, density)
+        if isinstance(run.chain, Tuning):
+            self._queue(run, run.chain.advance(density, self.rng, size))
+        else:
+            self._queue(run, run.chain.advance(density, size))
         if parcel is not None:
             run.stat_columns.append(("proposal_id", [parcel, *[int(parcel)] * (run.pending - 1)]))
         return run
+
+    def _freeze(self, run: Run, chain: Chain) -> Parcel | None:
+        run.chain, run.frozen = chain, True
+        run.made = run.tuned = run.made - run.pending
+        if (fitted := chain.transition.fitted()) is None:
+            return None
+        proposal = Proposal(fitted, run.own_layout, chain.report.history)
+        run.archive = archive(proposal, (self._iterations or 0) - run.tuned)
+        parcel = Parcel.of(run.sender, proposal, chain.report.evidence, chain.report.notes)
+        run.proposal_id = int(parcel)
+        return parcel
 
     def _lookahead(self, run: Run, density: ModelDensity) -> int:
         """Choose how many draws to make at once. Those beyond the chain's end would be wasted."""
         if run.disturbed:
             return 1
-        costly = density.snapshot.logp.holds_gil or density.groups
+        costly = density.costly or density.integrated
         size = min(run.made // 64, 32) if costly else min(max(run.made // 8, 16), 1024)
         if self._iterations is not None and self._iterations > run.made:
-            size = min(size if costly else max(size, 256), self._iterations - run.made)
+            whole = not costly or density.snapshot.logp.takes_batches
+            size = min(max(size, 256 * whole), self._iterations - run.made)
         return max(size, 1)
 
     def _queue(self, run: Run, block: Block) -> None:
-        count = len(block.draws)
+        count, setup = len(block.draws), self._setup
         values = run.own_layout.split(block.draws.points)
-        run.values = [(name, values[name].astype(dtype)) for name, dtype in self._own.items()]
-        known = stat_values(block, run.chain, run.proposal_id)
+        run.values = [(name, values[name].astype(dtype)) for name, dtype in setup.dtypes.items()]
         run.stats, run.stat_columns = {"warning": None}, []
-        for name in self._stat_types:
-            if isinstance(value := known[name], np.ndarray):
+        for name, value in setup.stats(block, run.chain.transition, run.proposal_id).items():
+            if isinstance(value, np.ndarray):
                 run.stat_columns.append((name, value.tolist()))
             else:
                 run.stats[name] = value
+        if pieces := run.archive[run.made - run.tuned : run.made - run.tuned + count]:
+            run.stat_columns.append((ARCHIVE_STAT, pieces + [""] * (count - len(pieces))))
         if block.warnings:
             column: list[Any] = [None] * count
             for position, _ in block.warnings:
                 messages = [message for place, message in block.warnings if place == position]
-                column[position] = as_sampler_warning("\n".join(messages))
+                column[position] = warning_from(run.sender, messages)
             run.stat_columns.append(("warning", column))
         run.pending = count
         run.made += count
@@ -198,6 +189,11 @@ class AdaptiveStep(ChainSetup, BlockedStep):
             return {"acceptance": stats["accept_rate"], "evaluations": stats["evaluations"]}
 
         return (fields,)
+
+
+def setup_of(step: AdaptiveStep) -> tuple[Setup, Any]:
+    """Return what `sample` needs of a step: its setup, and the Bambi model that it was given."""
+    return step._setup, step._bambi_model
 
 
 def _continuous_value_vars(variables: Any, model: Any) -> list[Any]:

@@ -22,14 +22,14 @@ _SHARED_PARAMETERS = """vars : list of variables, optional
     policy : {"default", "paper"} or PaperPolicy
         How the step adapts. The default needs no settings, no gradients and no long `tune`.
     max_evaluations : int, optional
-        The default policy's budget of log density evaluations per chain. It stops sooner once
-        the fit is good. The default is 300,000 + 100 d^2 in d dimensions, at most 1,500,000.
+        The most log density evaluations that the default policy makes for a chain before its first
+        kept draw. It stops sooner once the fit is good. The default is 300,000 + 100 d^2 in d dimensions, at most 1,500,000.
     initial_mean, initial_cov : array_like, optional
         A guess at the posterior mean and covariance of the unconstrained values, ravelled in
         the order of ``model.value_vars``.
     thin : int
         Transitions per recorded draw.
-    model : Model, optional
+    model : pymc.Model or bambi.Model, optional
         By default the model in context.
     rng : int or Generator, optional
         Seeds a step that is called by hand. `pymc.sample` replaces it for each chain.
@@ -77,8 +77,6 @@ def _recipe(
             raise ValueError(
                 "`proposal` needs the default policy, and no `initial_mean` or `initial_cov`."
             )
-        if options.antithetic and proposal._blend.copula is None:
-            raise ValueError("`antithetic=True` needs a `proposal` that TCopulaIMH fitted.")
     return Recipe(
         options, schedule, check_count("thin", thin, 1), initial_mean, initial_cov, proposal
     )

@@ -11,6 +11,8 @@ from pymc.step_methods.state import dataclass_state
 from .._arrays import Array
 from .._chain import Chain
 from .._target.layout import Layout
+from .._tuning import Tuning
+from .fellow_chains import Sender
 
 
 @dataclass(eq=False)
@@ -29,9 +31,14 @@ class Run:
         The point last handed out. Any other coming back means that another step has moved.
     disturbed : bool
         Whether that has happened, after which nothing is drawn ahead.
+    made, tuned : int
+        The draws made so far, and how many of them were tuning's.
+    archive : list of str
+        The proposal's text, for the first kept draws.
     """
 
-    chain: Chain
+    chain: Chain | Tuning
+    sender: Sender
     layout: Layout
     own_layout: Layout
     expected: list[bytes]
@@ -41,7 +48,10 @@ class Run:
     stats: dict[str, Any] = field(default_factory=dict)
     pending: int = 0
     made: int = 0
+    tuned: int = 0
+    frozen: bool = False
     proposal_id: int = 0
+    archive: list[str] = field(default_factory=list)
 
     def __eq__(self, other: object) -> bool:
         return _same(self, other)
@@ -53,6 +63,8 @@ def _same(a: Any, b: Any) -> bool:
         return bool(np.array_equal(a, b, equal_nan=True))
     if type(a) is not type(b):
         return False
+    if isinstance(a, Sender):
+        return True
     if isinstance(a, dict):
         return a.keys() == b.keys() and all(_same(a[key], b[key]) for key in a)
     if isinstance(a, list | tuple):

@@ -2,12 +2,15 @@
 
 import io
 import json
+import math
 import os
 import uuid
+import zipfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.lib import format as npy
 
 from .._arrays import Array
 
@@ -22,9 +25,21 @@ def encode(description: dict[str, Any], arrays: dict[str, Array]) -> bytes:
 
 def decode(content: bytes) -> tuple[dict[str, Any], dict[str, Array]]:
     """Undo `encode`."""
-    with np.load(io.BytesIO(content), allow_pickle=False) as archive:
-        arrays = dict(archive)
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        arrays = {
+            name.removesuffix(".npy"): _array(archive.read(name)) for name in archive.namelist()
+        }
     return json.loads(arrays.pop("description").item()), arrays
+
+
+def _array(content: bytes) -> Array:
+    """Read an ``.npy`` file, unless its header declares more than it holds."""
+    file = io.BytesIO(content)
+    old = npy.read_magic(file) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+    if math.prod(shape) * max(dtype.itemsize, 1) > len(content) or max(shape, default=0) > 2**31:
+        raise ValueError(f"An array declares the shape {shape}, and holds {len(content)} bytes.")
+    return np.load(io.BytesIO(content), allow_pickle=False)
 
 
 def write_atomically(path: Path, content: bytes) -> None:

@@ -7,7 +7,6 @@ and the new committed length afterwards, so what a crash leaves beyond that leng
 
 import os
 import struct
-import sys
 import threading
 import zlib
 from collections.abc import Iterator
@@ -15,7 +14,7 @@ from pathlib import Path
 
 from .files import write_atomically
 
-_MAGIC, _VERSION = b"pymc_adaptive_copula checkpoint\n", 1
+_MAGIC, _VERSION = b"pymc_adaptive_copula checkpoint\n", 2
 _COMMIT, _FRAME = struct.Struct("<IQ"), struct.Struct("<QI")
 _FIRST_RECORD = len(_MAGIC) + _COMMIT.size + 4
 
@@ -29,14 +28,21 @@ def _framed(record: bytes) -> bytes:
     return _FRAME.pack(len(record), zlib.crc32(record)) + record
 
 
+def refusal(path: Path, reason: str) -> ValueError:
+    """Make the error for a file that cannot be used."""
+    return ValueError(
+        f"Cannot resume from {path}: {reason}. The file is left as it is. To start afresh, give "
+        "`checkpoint` another path."
+    )
+
+
 class Journal:
-    """An open file, locked against other processes. Nothing changes it but `append`."""
+    """An open file. Nothing changes it but `append`."""
 
     def __init__(self, path: Path) -> None:
         self._path, self._writing = path, threading.Lock()
         self._file = path.open("r+b")
         try:
-            self._lock_file()
             self._length = self._read_header()
         except BaseException:
             self.close()
@@ -50,44 +56,25 @@ class Journal:
         return cls(path)
 
     def close(self) -> None:
-        """Close and unlock the file."""
+        """Close the file."""
         self._file.close()
-
-    def refusal(self, reason: str) -> ValueError:
-        """Make the error for a file that cannot be used."""
-        return ValueError(
-            f"Cannot resume from {self._path}: {reason}. The file is left as it is. To start "
-            "afresh, give `checkpoint` another path."
-        )
-
-    def _lock_file(self) -> None:
-        if sys.platform != "win32":
-            import fcntl
-
-            try:
-                # Unlike flock, this lock is not inherited by forked workers, which may linger.
-                fcntl.lockf(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except (BlockingIOError, PermissionError):
-                raise self.refusal("another process is writing to it") from None
-            except OSError:
-                # Some network file systems have no locks.
-                return
 
     def _read_header(self) -> int:
         header = self._file.read(_FIRST_RECORD)
         if len(header) < _FIRST_RECORD or not header.startswith(_MAGIC):
-            raise self.refusal("it is damaged, or is not a checkpoint")
+            raise refusal(self._path, "it is damaged, or is not a checkpoint")
         commit = header[len(_MAGIC) : -4]
         if zlib.crc32(commit) != int.from_bytes(header[-4:], "little"):
-            raise self.refusal("it is damaged (its header fails a checksum)")
+            raise refusal(self._path, "it is damaged (its header fails a checksum)")
         version, length = _COMMIT.unpack(commit)
         if version > _VERSION:
-            raise self.refusal(
+            raise refusal(
+                self._path,
                 f"it has format version {version}, and this release of pymc_adaptive_copula "
-                f"reads up to version {_VERSION}"
+                f"reads up to version {_VERSION}",
             )
         if self._file.seek(0, os.SEEK_END) < length:
-            raise self.refusal("it is damaged (its end is missing)")
+            raise refusal(self._path, "it is damaged (its end is missing)")
         return length
 
     def records(self) -> Iterator[bytes]:
@@ -98,7 +85,7 @@ class Journal:
             position += _FRAME.size + size
             record = self._file.read(size) if position <= self._length else b""
             if not record or zlib.crc32(record) != checksum:
-                raise self.refusal("it is damaged (a record fails its checksum)")
+                raise refusal(self._path, "it is damaged (a record fails its checksum)")
             yield record
 
     def append(self, record: bytes) -> None:

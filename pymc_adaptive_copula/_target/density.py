@@ -1,11 +1,14 @@
 """The target as one chain sees it: a function of its own variables, the others held fixed."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 
 import numpy as np
 
 from .._arrays import Floats, Ints
-from .evaluators import Evaluator
+from .._kernels.player import Workspace
+from .._transitions.density import Density
+from .evaluators import Evaluator, OnePointEvaluator
 from .target import Snapshot
 
 # Where evaluations happen: here, on an executor, or out of a checkpoint.
@@ -18,8 +21,8 @@ def evaluate_here(evaluator: Evaluator, rows: Floats) -> Floats:
     return evaluator(rows)
 
 
-class ModelDensity:
-    """Implements `_adaptation.problem.Density` for some of a model's variables.
+class ModelDensity(Density):
+    """The `Density` of some of a model's variables.
 
     Attributes
     ----------
@@ -27,6 +30,8 @@ class ModelDensity:
         The positions of the chain's own coordinates among all of the model's.
     context : ndarray
         The flat point that supplies the other coordinates.
+    lends_tape : bool
+        Whether compiled moves may evaluate the model themselves.
     """
 
     def __init__(
@@ -40,20 +45,39 @@ class ModelDensity:
         self._recent: dict[bytes, float] = {}
         self._angles = np.flatnonzero(snapshot.is_angle[columns])
         # Other steps use the deterministic likelihood, and all must share one target.
-        self.groups = 0 if self.conditional else snapshot.groups
+        self.integrated = 0 if self.conditional else snapshot.integrated
+        self.costly = snapshot.logp.holds_gil
+        compiled = isinstance(snapshot.logp.singly, OnePointEvaluator) and not self.integrated
+        self.lends_tape = compiled and not self.conditional and not len(self._angles)
 
     def __call__(self, points: Floats) -> Floats:
         """Return the log density of each row."""
+        logp = self.snapshot.logp
+        # A compound step asks for one point at a time, whatever the route or the cores.
+        return self._values(logp.singly if self.conditional and len(points) < 3 else logp, points)
+
+    def at(self, point: Floats) -> float:
+        """See `Density`."""
+        return float(self._values(self.snapshot.logp.singly, point[None])[0])
+
+    def workspace(self) -> AbstractContextManager[Workspace]:
+        """See `Density`."""
+        single = self.snapshot.logp.singly
+        if self.lends_tape and isinstance(single, OnePointEvaluator):
+            return single.tape.workspace()
+        return super().workspace()
+
+    def _values(self, evaluator: Evaluator, points: Floats) -> Floats:
         if not len(points):
             return np.empty(0)
         rows = points
         if self.conditional:
             rows = np.repeat(self.context[None], len(points), axis=0)
             rows[:, self.columns] = points
-        if self.snapshot.logp.holds_gil:
+        if self.costly:
             values = self._recall_or_evaluate(rows)
         else:
-            values = self._evaluate(self.snapshot.logp, rows)[:, 0]
+            values = self._evaluate(evaluator, rows)[:, 0]
         if len(self._angles):
             # One turn of the circle is a proper target.
             return np.where((np.abs(points[:, self._angles]) > np.pi).any(axis=1), -np.inf, values)
@@ -73,6 +97,6 @@ class ModelDensity:
         """Return, per row, an estimated log density, the effects' means, and their mean squares."""
         assert self.snapshot.estimator is not None
         if not len(points):
-            return np.empty((0, 1 + 2 * self.groups))
+            return np.empty((0, 1 + 2 * self.integrated))
         rows = np.hstack([points, np.broadcast_to(settings, (len(points), len(settings)))])
         return self._evaluate(self.snapshot.estimator, rows)

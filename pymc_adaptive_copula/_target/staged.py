@@ -11,6 +11,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorType
 
+from .. import _stopping
 from .._arrays import Array, Floats
 from .._black_box import BlackBoxOp
 from .._python_lock import python_lock
@@ -180,6 +181,7 @@ class StagedEvaluator(Evaluator):
 
     def _noting(self, rows: Floats, function: Any, *arguments: Any) -> Any:
         """Call a user's code, and tell any error where that was."""
+        _stopping.check()
         try:
             return function(*arguments)
         except Exception as error:

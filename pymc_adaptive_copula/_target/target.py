@@ -52,7 +52,7 @@ class Snapshot:
     ----------
     estimator : Evaluator or None
         For a likelihood to be importance-sampled: maps a point and its settings to the
-        estimated log density and the moments of the `groups` effects.
+        estimated log density and the moments of the `integrated` effects.
     is_angle : ndarray
         Marks the elements with a circular transform, along which the density repeats for ever.
     """
@@ -60,7 +60,7 @@ class Snapshot:
     layout: Layout
     logp: Evaluator
     estimator: Evaluator | None
-    groups: int
+    integrated: int
     prior_centre: Floats
     prior_spread: Floats
     is_angle: Array

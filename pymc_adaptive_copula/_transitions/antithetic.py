@@ -12,18 +12,24 @@ import numpy as np
 
 from .._arrays import Floats
 from .._kernels.scan import scan_pairs
+from .._proposals.bent_mixture import BentMixture
+from .._proposals.blend import Blend
+from .._storable import storable
+from .density import Density
 from .independence import Independence, Offers
-from .state import Draws, LogDensity, State, reject_invalid
+from .state import Draws, State, reject_invalid
 
 
+@storable("antithetic")
 @dataclass(eq=False)
 class Antithetic(Independence):
     """Independence moves between mirrored pairs, at one evaluation per transition."""
 
+    proposal: Blend | BentMixture
+
     def _pair_up(self, points: Floats) -> tuple[Floats, Floats, Floats]:
         """Return (pair, member, coordinate), each member's log Jacobian, and each pair's log q."""
-        assert self.proposal.copula is not None
-        mirrored, log_jacobian = self.proposal.copula.mirror(points)
+        mirrored, log_jacobian = self.proposal.mirror(points)
         pairs = np.stack([points, mirrored], axis=1)
         log_jacobians = np.stack([np.zeros(len(points)), log_jacobian], axis=1)
         logq = self.proposal.logpdf(pairs.reshape(-1, points.shape[1])).reshape(-1, 2)
@@ -35,15 +41,15 @@ class Antithetic(Independence):
         is_jump = (np.arange(count) % 2 == 0).astype(float)
         return is_jump, *(np.repeat(c, 2, axis=0) for c in columns), rng.random((count, 2))
 
-    def offers(self, count: int, log_density: LogDensity) -> Offers:
+    def offers(self, count: int, density: Density) -> Offers:
         """Draw the next `count` transitions, and evaluate both members for the jumps."""
         is_jump, pairs, *rest = self.stream.take(count, self._draw_block)
         jumps = is_jump > 0
         logp = np.zeros((count, 2))
-        logp[jumps] = log_density(pairs[jumps].reshape(-1, pairs.shape[2])).reshape(-1, 2)
+        logp[jumps] = density(pairs[jumps].reshape(-1, pairs.shape[2])).reshape(-1, 2)
         return is_jump, pairs, *reject_invalid(logp), *rest
 
-    def run(self, state: State, offers: Offers, log_density: LogDensity) -> tuple[State, Draws]:
+    def run(self, state: State, offers: Offers, density: Density) -> tuple[State, Draws]:
         """Jump and flip in turn.
 
         The state's memo holds its pair's log weight, both log masses, and its mirror image's
@@ -54,7 +60,7 @@ class Antithetic(Independence):
         spent, invalid, memo = 2 * is_jump, invalid.sum(axis=1), state.memo
         if memo is None:
             (pair,), (jacobians,), pair_logq = self._pair_up(state.point[None])
-            mirror_logp, failed = reject_invalid(log_density(pair[1:]))
+            mirror_logp, failed = reject_invalid(density(pair[1:]))
             masses = np.concatenate([[state.logp], mirror_logp]) + jacobians
             memo = np.concatenate([np.logaddexp(*masses) - pair_logq, masses, mirror_logp, pair[1]])
             spent[0] += 1

@@ -6,38 +6,43 @@ import numpy as np
 
 from .._arrays import Floats
 from .._kernels.scan import scan_singles
-from .._proposals.blend import Blend
-from .state import Draws, LogDensity, State, reject_invalid
+from .._proposals.distribution import Distribution
+from .._storable import storable
+from .density import Density
+from .state import Draws, State, reject_invalid
 from .stream import Stream
 
 # Evaluated proposals and their uniforms, one row per transition.
 Offers = tuple[Floats, ...]
 
 
+@storable("independence")
 @dataclass(eq=False)
 class Independence:
     """Proposals from a fixed density. They ignore the state, so they are evaluated in batches."""
 
-    proposal: Blend
+    proposal: Distribution
     stream: Stream
 
     def _draw_block(self, rng: np.random.Generator, count: int) -> tuple[Floats, ...]:
         points = self.proposal.sample(rng, count)
         return points, self.proposal.logpdf(points), rng.random(count)
 
-    def offers(self, count: int, log_density: LogDensity) -> Offers:
+    def offers(self, count: int, density: Density) -> Offers:
         """Draw and evaluate the proposals of the next `count` transitions."""
-        points, logq, uniforms = self.stream.take(count, self._draw_block)
-        return points, *reject_invalid(log_density(points)), logq, uniforms
+        points, *rest = self.stream.take(count, self._draw_block)
+        return points, *reject_invalid(density(points)), *rest
 
-    def run(self, state: State, offers: Offers, log_density: LogDensity) -> tuple[State, Draws]:
+    def log_weight(self, state: State) -> Floats:
+        """Return the state's log importance weight, as an array of one."""
+        known = state.memo
+        return state.logp - self.proposal.logpdf(state.point[None]) if known is None else known
+
+    def run(self, state: State, offers: Offers, density: Density) -> tuple[State, Draws]:
         """Accept or reject each offer in turn."""
         points, logp, invalid, logq, uniforms = offers
-        here, memo = state.point[None], state.memo
-        if memo is None:
-            memo = state.logp - self.proposal.logpdf(here)
-        offered = logp - logq
-        log_weights = np.concatenate([memo, offered])
+        here, offered = state.point[None], logp - logq
+        log_weights = np.concatenate([self.log_weight(state), offered])
         held, accepted, acceptance = scan_singles(log_weights, uniforms)
         points = np.concatenate([here, points]).take(held, axis=0)
         logp = np.concatenate([[state.logp], logp])[held]

@@ -1,16 +1,20 @@
 """The random walk Metropolis transition."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._arrays import Floats
+from .._kernels.local_moves import walk
 from .._proposals.increments import Increments
-from .state import Draws, LogDensity, State
+from .._storable import storable
+from .density import Density
+from .sequential import run_sequentially
+from .state import Draws, State
 from .stream import Stream
 
 
+@storable("random walk")
 @dataclass(eq=False)
 class RandomWalk:
     """Symmetric moves. Each starts where the last ended, so they are evaluated one by one."""
@@ -21,20 +25,9 @@ class RandomWalk:
     def _draw_block(self, rng: np.random.Generator, count: int) -> tuple[Floats, ...]:
         return self.increments.sample(rng, count), rng.random(count)
 
-    def run(self, state: State, count: int, log_density: LogDensity) -> tuple[State, Draws]:
+    def run(self, state: State, count: int, density: Density) -> tuple[State, Draws]:
         """Make `count` transitions."""
-        increments, uniforms = self.stream.take(count, self._draw_block)
-        points = np.empty(increments.shape)
-        logp, accepted, acceptance, invalid = np.zeros((4, count))
-        for n, uniform in enumerate(uniforms.tolist()):
-            proposed = state.point + increments[n]
-            value = float(log_density(proposed[None])[0])
-            if value < math.inf:
-                acceptance[n] = probability = math.exp(min(value - state.logp, 0.0))
-                if uniform < probability:
-                    state, accepted[n] = State(proposed, value), 1.0
-            else:
-                invalid[n] = 1.0
-            points[n], logp[n] = state.point, state.logp
-        no_weight = np.full(count, np.nan)
-        return state, Draws(points, logp, accepted, acceptance, no_weight, np.ones(count), invalid)
+        random = self.stream.take(count, self._draw_block)
+        if random[0].shape[1] != len(state.point):
+            raise ValueError("The walk is for another number of dimensions.")
+        return run_sequentially(walk, state, count, density, random)

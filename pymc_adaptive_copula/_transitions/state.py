@@ -1,15 +1,12 @@
 """What transitions read and write."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from .._arrays import Floats
-
-# The target's log density of each row. No row's value depends on the other rows.
-LogDensity = Callable[[Floats], Floats]
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,15 +1,20 @@
 """Random inputs for transitions, drawn ahead in blocks."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from .._arrays import Floats
+from .._storable import require, storable
 
 DrawBlock = Callable[[np.random.Generator, int], tuple[Floats, ...]]
+_LARGEST_BLOCK = 2**16
 
 
+@storable("stream")
+@dataclass(eq=False)
 class Stream:
     """An endless table of random rows, fixed by a key from the chain's generator.
 
@@ -17,11 +22,14 @@ class Stream:
     time, and two integers, `key` and `position`, are all there is to save.
     """
 
-    def __init__(self, key: int, block_size: int, position: int = 0) -> None:
-        self.key = key
-        self.block_size = block_size
-        self.position = position
-        self._cached: tuple[int, tuple[Floats, ...]] = (-1, ())
+    key: int
+    block_size: int
+    position: int = 0
+    _cached: tuple[int, tuple[Floats, ...]] = field(default=(-1, ()), init=False)
+
+    def check(self) -> None:
+        """See `storable`."""
+        require(0 < self.block_size <= _LARGEST_BLOCK and self.position >= 0, "a stream")
 
     @classmethod
     def start(cls, rng: np.random.Generator, block_size: int) -> "Stream":

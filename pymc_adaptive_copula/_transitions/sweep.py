@@ -1,21 +1,28 @@
 """The fixed sequence of transitions that makes one draw."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._proposals.blend import Blend
+from .._proposals.distribution import Distribution
 from .._proposals.increments import Increments
+from .._storable import require, storable
 from .antithetic import Antithetic
+from .density import Density
 from .independence import Independence
 from .random_walk import RandomWalk
-from .state import Draws, LogDensity, State
+from .state import Draws, State
 from .stream import Stream
+from .transition import Transition
+
+# Enough proposals at once to hide the cost of Python, and few enough to stay in the cache.
+BLOCK_SIZE = 2048
 
 
+@storable("sweep")
 @dataclass(eq=False)
-class Sweep:
+class Sweep(Transition):
     """`jumps` independence transitions, then `walks` random walk transitions."""
 
     jump: Independence | None
@@ -27,13 +34,13 @@ class Sweep:
     def build(
         cls,
         rng: np.random.Generator,
-        proposal: Blend | None = None,
+        proposal: Any = None,
         increments: Increments | None = None,
         *,
         antithetic: bool = False,
         jumps: int = 1,
         walks: int = 1,
-        block_size: int = 2048,
+        block_size: int = BLOCK_SIZE,
     ) -> "Sweep":
         """Make a sweep with fresh random streams. Either kind of move may be left out."""
         jump = walk = None
@@ -44,31 +51,39 @@ class Sweep:
             walk = RandomWalk(increments, Stream.start(rng, block_size))
         return cls(jump, jumps if jump else 0, walk, walks if walk else 0)
 
-    def reseeded(self, rng: np.random.Generator) -> "Sweep":
-        """Return the same moves with fresh random streams."""
+    def check(self) -> None:
+        """See `storable`."""
+        require(0 < self.jumps + self.walks < 1000, "a sweep")
 
-        def renewed(move: Any) -> Any:
-            return move and replace(move, stream=Stream.start(rng, move.stream.block_size))
+    def streams(self) -> list[Stream]:
+        """See `Transition`."""
+        return [move.stream for move in (self.jump, self.walk) if move is not None]
 
-        return Sweep(renewed(self.jump), self.jumps, renewed(self.walk), self.walks)
+    def fitted(self) -> Distribution | None:
+        """See `Transition`."""
+        return self.jump.proposal if self.jump else None
 
-    def run(self, state: State, count: int, log_density: LogDensity) -> tuple[State, Draws]:
-        """Make `count` sweeps. The result is the same however a run is divided into calls."""
+    def sequential(self) -> int:
+        """See `Transition`."""
+        return self.walks
+
+    def run(self, state: State, count: int, density: Density) -> tuple[State, Draws]:
+        """See `Transition`."""
         if self.jump is None:
             assert self.walk is not None
-            state, walked = self.walk.run(state, count * self.walks, log_density)
+            state, walked = self.walk.run(state, count * self.walks, density)
             return state, walked.grouped(self.walks)
 
-        offers = self.jump.offers(count * self.jumps, log_density)
+        offers = self.jump.offers(count * self.jumps, density)
         if self.walk is None:
-            state, jumped = self.jump.run(state, offers, log_density)
+            state, jumped = self.jump.run(state, offers, density)
             return state, jumped.grouped(self.jumps)
 
         jump_runs, walk_runs = [], []
         for start in range(0, count * self.jumps, self.jumps):
             some = tuple(column[start : start + self.jumps] for column in offers)
-            state, jumped = self.jump.run(state, some, log_density)
-            state, walked = self.walk.run(state, self.walks, log_density)
+            state, jumped = self.jump.run(state, some, density)
+            state, walked = self.walk.run(state, self.walks, density)
             jump_runs.append(jumped)
             walk_runs.append(walked)
         jumped = Draws.concatenate(jump_runs).grouped(self.jumps)

@@ -8,8 +8,11 @@ import pandas as pd
 
 from .._arrays import Floats, Ints
 
+_ANSWERS = {"no": 0, "n": 0, "false": 0, "0": 0, "yes": 1, "y": 1, "true": 1, "1": 1}
 
-def _refuse_missing(missing: Any, what: str) -> None:
+
+def refuse_missing(missing: Any, what: str) -> None:
+    """Raise an error if any of the marks is set."""
     if missing.any():
         raise ValueError(
             f"{what} has {missing.sum()} missing value(s), the first at position "
@@ -17,14 +20,14 @@ def _refuse_missing(missing: Any, what: str) -> None:
         )
 
 
-def _numbers(column: pd.Series, what: str) -> Floats:
-    _refuse_missing(column.isna().to_numpy(), what)
+def as_numbers(column: pd.Series, what: str) -> Floats:
+    """Return a column of finite numbers."""
+    refuse_missing(column.isna().to_numpy(), what)
     if column.dtype.kind not in "biuf":
         for value in column:
             if not isinstance(value, numbers.Real | np.bool_):
                 raise ValueError(
-                    f"{what} is not numeric: it holds text or other objects, such as {value!r}. "
-                    "Encode it as numbers, for instance with pandas.get_dummies."
+                    f"{what} is not numeric: it holds text or other objects, such as {value!r}."
                 )
     values = column.to_numpy(np.float64, copy=True)
     if np.isinf(values).any():
@@ -32,8 +35,30 @@ def _numbers(column: pd.Series, what: str) -> Floats:
     return values
 
 
-def _as_frame(data: Any, name: str) -> pd.DataFrame:
-    if hasattr(data, "to_pandas"):
+def _from_polars(data: Any) -> pd.DataFrame:
+    """Convert by columns, since polars' own `to_pandas` needs pyarrow."""
+    data = data.collect() if hasattr(data, "collect") else data
+    columns = {}
+    for column in data.get_columns() if hasattr(data, "get_columns") else [data]:
+        levels = (
+            getattr(column.dtype, "categories", None)
+            if type(column.dtype).__name__ == "Enum"
+            else None
+        )
+        if levels is not None or type(column.dtype).__name__ == "Categorical":
+            columns[column.name] = pd.Categorical(
+                column.to_list(), None if levels is None else list(levels)
+            )
+        else:
+            columns[column.name] = column.to_numpy()
+    return pd.DataFrame(columns).infer_objects()
+
+
+def as_frame(data: Any, name: str) -> pd.DataFrame:
+    """Return any table, column or array as a pandas frame."""
+    if type(data).__module__.startswith("polars"):
+        data = _from_polars(data)
+    elif hasattr(data, "to_pandas"):
         data = data.to_pandas()
     if isinstance(data, pd.DataFrame | pd.Series | pd.Index | pd.Categorical | dict):
         return pd.DataFrame(data)
@@ -45,7 +70,7 @@ def _as_frame(data: Any, name: str) -> pd.DataFrame:
 
 
 def _column_beside(X: Any, data: Any, name: str) -> pd.Series:
-    frame, covariates = _as_frame(data, name), _as_frame(X, "X")
+    frame, covariates = as_frame(data, name), as_frame(X, "X")
     if frame.shape[1] != 1:
         raise ValueError(f"`{name}` must be a single column, not of shape {frame.shape}.")
     if len(frame) != len(covariates):
@@ -62,40 +87,21 @@ def _column_beside(X: Any, data: Any, name: str) -> pd.Series:
     return frame.iloc[:, 0]
 
 
-def design_matrix(X: Any) -> tuple[Floats, list[Any]]:
-    """Return the covariates, and a label for each."""
-    frame = _as_frame(X, "X")
-    if frame.empty:
-        raise ValueError(f"`X` is empty: its shape is {frame.shape}.")
-    labels = [str(label) if isinstance(label, tuple) else label for label in frame.columns]
-    if frame.columns.has_duplicates:
-        raise ValueError(
-            f"`X` has two columns named {labels[frame.columns.duplicated().argmax()]!r}."
-        )
-    columns = []
-    for label, (_, column) in zip(labels, frame.items()):
-        columns.append(values := _numbers(column, f"Column {label!r} of `X`"))
-        if values.min() == values.max():
-            raise ValueError(
-                f"Column {label!r} of `X` is constant. The model has its own intercept, so drop it."
-            )
-    if len({type(label) for label in labels}) > 1:
-        labels = list(map(str, labels))
-    return np.ascontiguousarray(np.column_stack(columns)), labels
-
-
 def response(X: Any, y: Any) -> Floats:
     """Return a numeric response."""
-    return _numbers(_column_beside(X, y, "y"), "The response `y`")
+    return as_numbers(_column_beside(X, y, "y"), "The response `y`")
 
 
 def binary_response(X: Any, y: Any) -> Ints:
     """Return a response of zeros and ones."""
     column = _column_beside(X, y, "y")
-    _refuse_missing(column.isna().to_numpy(), "The response `y`")
+    refuse_missing(column.isna().to_numpy(), "The response `y`")
+    words = {value: str(value).strip().lower() for value in column.drop_duplicates().tolist()}
+    if all(word in _ANSWERS for word in words.values()):
+        column = column.astype(object).map({value: _ANSWERS[word] for value, word in words.items()})
     if others := [value for value in column.drop_duplicates().tolist() if value not in (0, 1)]:
         raise ValueError(
-            f"The response `y` must be binary (0 and 1, or booleans), but it holds {others[:3]}."
+            f"The response `y` must be binary (0 and 1, booleans, or yes and no), but it holds {others[:3]}."
         )
     return column.to_numpy(np.int64, copy=True)
 
@@ -105,7 +111,7 @@ def group_codes(X: Any, groups: Any) -> tuple[Ints, list[Any]]:
     if isinstance(groups, list | pd.MultiIndex) and any(isinstance(g, tuple) for g in groups):
         groups = list(map(str, groups))
     column = _column_beside(X, groups, "groups")
-    _refuse_missing(column.isna().to_numpy(), "`groups`")
+    refuse_missing(column.isna().to_numpy(), "`groups`")
     try:
         codes, labels = pd.factorize(column, sort=True)
     except TypeError:

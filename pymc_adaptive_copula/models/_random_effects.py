@@ -11,14 +11,16 @@ from pytensor.compile.mode import Mode
 from pytensor.graph.traversal import applys_between
 
 from .. import _compat
-from .._checks import check_choice, check_count
+from .._checks import check_choice, check_count, check_positive_pair
 from .._kernels import probit
 from . import _inputs
-from ._regressions import Prior, linear_predictor
+from ._coefficients import Coefficients, Prior, with_parameters
+from ._design import Design
 
 _MOST_NODES = 256
 
 
+@with_parameters
 def probit_random_effects(
     X: Any,
     y: Any,
@@ -27,30 +29,32 @@ def probit_random_effects(
     *,
     integration: Literal["importance", "quadrature"] = "importance",
     nodes: int = 32,
+    intercept_sd: float = 1000.0,
+    coefficient_sd: float = 1000.0,
+    tau_prior: tuple[float, float] = (0.01, 0.01),
     mixture_variances: tuple[float, float] = (1e-4, 1e4),
+    variance_prior: tuple[float, float] = (0.01, 0.01),
 ) -> Any:
     """Build a probit regression whose normal group effects are integrated out.
 
-    The prior of their variance is InverseGamma(0.01, 0.01). `group_effects` recovers them.
+    `group_effects` recovers them.
 
     Parameters
     ----------
-    X : array_like or DataFrame
-        Covariates, without an intercept column. Column names become the `covariate` coordinate.
+    {X}
     y : array_like
-        Zeros and ones, or booleans.
+        Zeros and ones, booleans, or yes and no.
     groups : array_like
         Each row's group. Labels, order and sizes are free.
-    prior : {"normal", "laplace", "mixture"}
-        The prior of `beta`, from `priors`. The intercept's is always N(0, 1000^2).
+    {priors}
     integration : {"importance", "quadrature"}
         How this package's samplers integrate: by the paper's adaptive importance sampling, as
         an exact pseudo-marginal chain, or by adaptive Gauss-Hermite quadrature. Other samplers
         always get the quadrature, with its gradient.
     nodes : int
         Quadrature nodes per group, rounded up to a multiple of 8, and at most 256.
-    mixture_variances : (float, float)
-        The small and the large variance of the mixture prior.
+    variance_prior : (float, float)
+        The shape and the scale of the inverse gamma prior of the effects' variance.
 
     Returns
     -------
@@ -63,13 +67,17 @@ def probit_random_effects(
     check_choice("integration", integration, ("importance", "quadrature"))
     if check_count("nodes", nodes, 1) > _MOST_NODES:
         raise ValueError(f"`nodes` must be at most {_MOST_NODES}, not {nodes}.")
-    (matrix, covariates), outcomes = _inputs.design_matrix(X), _inputs.binary_response(X, y)
+    (design, matrix), outcomes = Design.of(X), _inputs.binary_response(X, y)
     codes, labels = _inputs.group_codes(X, groups)
     order, bounds = np.argsort(codes, kind="stable"), np.r_[0, np.bincount(codes).cumsum()]
     likelihood = ProbitQuadrature(len(labels) if integration == "importance" else 0)
-    with pm.Model(coords={"covariate": covariates, "group": labels}) as model:
-        line = linear_predictor(matrix[order], prior, mixture_variances)
-        variance = pm.InverseGamma("effect_variance", 0.01, 0.01)
+    coefficients = Coefficients(prior, intercept_sd, coefficient_sd, tau_prior, mixture_variances)
+    coefficients.check_scale(design, matrix, outcomes, binary=True)
+    with design.new_model(group=labels) as model:
+        line = coefficients.line(matrix[order])
+        variance = pm.InverseGamma(
+            "effect_variance", *check_positive_pair("variance_prior", variance_prior)
+        )
         signs, rule = 2.0 * outcomes[order] - 1, probit.hermite_rule(nodes)
         pm.Potential("likelihood", likelihood(line, variance, signs, bounds, rule))
     return model

@@ -1,83 +1,79 @@
 """Logistic and quantile regression."""
 
 import numbers
-from typing import Any, Literal
+from typing import Any
 
+import numpy as np
 import pymc as pm
 
-from .. import priors
-from .._checks import check_choice
+from .._checks import check_positive_pair
 from . import _inputs
-
-Prior = Literal["normal", "laplace", "mixture"]
-
-
-def linear_predictor(X: Any, prior: Prior, mixture_variances: tuple[float, float]) -> Any:
-    """Add `intercept` and `beta` to the model in context, and return intercept + X beta."""
-    check_choice("prior", prior, ("normal", "laplace", "mixture"))
-    intercept = priors.normal("intercept")
-    if prior == "mixture":
-        small, large = mixture_variances
-        beta = priors.mixture("beta", small_variance=small, large_variance=large, dims="covariate")
-    else:
-        beta = getattr(priors, prior)("beta", dims="covariate")
-    return intercept + pm.math.dot(X, beta)
+from ._coefficients import Coefficients, Prior, warn_if_swamping, with_parameters
+from ._design import Design
 
 
+@with_parameters
 def logistic_regression(
-    X: Any, y: Any, prior: Prior = "normal", *, mixture_variances: tuple[float, float] = (0.01, 1e4)
+    X: Any,
+    y: Any,
+    prior: Prior = "normal",
+    *,
+    intercept_sd: float = 1000.0,
+    coefficient_sd: float = 1000.0,
+    tau_prior: tuple[float, float] = (0.01, 0.01),
+    mixture_variances: tuple[float, float] = (0.01, 1e4),
 ) -> Any:
     """Build a logistic regression.
 
     Parameters
     ----------
-    X : array_like or DataFrame
-        Covariates, without an intercept column. Column names become the `covariate` coordinate.
+    {X}
     y : array_like
-        Zeros and ones, or booleans.
-    prior : {"normal", "laplace", "mixture"}
-        The prior of `beta`, from `priors`. The intercept's is always N(0, 1000^2).
-    mixture_variances : (float, float)
-        The small and the large variance of the mixture prior.
+        Zeros and ones, booleans, or yes and no.
+    {priors}
 
     Returns
     -------
     pymc.Model
         With variables `intercept`, `beta` and `y`, and data `X` and `y_observed`.
     """
-    (matrix, labels), outcomes = _inputs.design_matrix(X), _inputs.binary_response(X, y)
-    with pm.Model(coords={"covariate": labels}) as model:
+    (design, matrix), outcomes = Design.of(X), _inputs.binary_response(X, y)
+    coefficients = Coefficients(prior, intercept_sd, coefficient_sd, tau_prior, mixture_variances)
+    coefficients.check_scale(design, matrix, outcomes, binary=True)
+    with design.new_model() as model:
         data = pm.Data("X", matrix, dims=("observation", "covariate"))
-        line = linear_predictor(data, prior, mixture_variances)
-        pm.Bernoulli("y", logit_p=line, **_observing(data, outcomes))
+        pm.Bernoulli("y", logit_p=coefficients.line(data), **_observing(data, outcomes))
     return model
 
 
+@with_parameters
 def quantile_regression(
     X: Any,
     y: Any,
     quantile: float = 0.1,
     prior: Prior = "normal",
     *,
+    intercept_sd: float = 1000.0,
+    coefficient_sd: float = 1000.0,
+    tau_prior: tuple[float, float] = (0.01, 0.01),
     mixture_variances: tuple[float, float] = (1e-4, 1.0),
+    sigma_prior: tuple[float, float] = (0.01, 0.01),
 ) -> Any:
     """Build a quantile regression with an asymmetric Laplace likelihood.
 
     The density of a residual u is q (1 - q) / sigma * exp(-rho(u / sigma)), where rho is the
-    check function of the quantile q. The prior of `sigma` is InverseGamma(0.01, 0.01).
+    check function of the quantile q.
 
     Parameters
     ----------
-    X : array_like or DataFrame
-        Covariates, without an intercept column. Column names become the `covariate` coordinate.
+    {X}
     y : array_like
         The response.
     quantile : float
         Strictly between 0 and 1.
-    prior : {"normal", "laplace", "mixture"}
-        The prior of `beta`, from `priors`. The intercept's is always N(0, 1000^2).
-    mixture_variances : (float, float)
-        The small and the large variance of the mixture prior.
+    {priors}
+    sigma_prior : (float, float)
+        The shape and the scale of the inverse gamma prior of `sigma`.
 
     Returns
     -------
@@ -86,15 +82,17 @@ def quantile_regression(
     """
     if not isinstance(quantile, numbers.Real) or not 0 < float(quantile) < 1:
         raise ValueError(f"`quantile` must lie strictly between 0 and 1, not {quantile!r}.")
-    (matrix, labels), outcomes, q = (
-        _inputs.design_matrix(X),
-        _inputs.response(X, y),
-        float(quantile),
-    )
-    with pm.Model(coords={"covariate": labels}) as model:
+    (design, matrix), outcomes, q = Design.of(X), _inputs.response(X, y), float(quantile)
+    shape, scale = check_positive_pair("sigma_prior", sigma_prior)
+    coefficients = Coefficients(prior, intercept_sd, coefficient_sd, tau_prior, mixture_variances)
+    residuals = coefficients.check_scale(design, matrix, outcomes, binary=False)
+    residuals -= np.quantile(residuals, q)
+    losses = residuals * (q - (residuals < 0))
+    warn_if_swamping("sigma", "sigma_prior", scale, losses.sum(), len(losses))
+    with design.new_model() as model:
         data = pm.Data("X", matrix, dims=("observation", "covariate"))
-        line = linear_predictor(data, prior, mixture_variances)
-        rate = (q * (1 - q)) ** 0.5 / pm.InverseGamma("sigma", 0.01, 0.01)
+        line = coefficients.line(data)
+        rate = (q * (1 - q)) ** 0.5 / pm.InverseGamma("sigma", shape, scale)
         pm.AsymmetricLaplace("y", mu=line, b=rate, q=q, **_observing(data, outcomes))
     return model
 

@@ -1,0 +1,61 @@
+"""Stage three, the review: the warnings that a finished tuner calls for."""
+
+import numpy as np
+
+from .. import _findings
+from .._proposals.increments import ridge_directions
+from .climb import LONGEST_STEP
+from .peaks import Peak
+from .problem import Meter
+from .rounds import Rounds, most_components
+from .tuner import Tuner
+
+# The least acceptance and efficiency that pass in silence: if cut short, and if levelled off.
+_CUT_SHORT, HOPELESS = 0.15, 0.02
+# Above this the dimension itself is the likely cause of a poor fit.
+_MANY_DIMENSIONS = 50
+# A density that has not dropped by two nats this many SDs out never will.
+_FAR, _NO_DROP = 50.0, 2.0
+# An SD this many times the conditional one is a flat direction, seen through rounding error.
+_FLAT = 3e7
+# Modes without a component matter if they hold this share of the mass.
+_LEFT_OUT = 0.01
+
+
+def review(tuner: Tuner, meter: Meter) -> list[str]:
+    """Return the warnings. Only a prior that may be improper costs any evaluations."""
+    rounds, search = tuner.rounds, tuner.search
+    assert rounds is not None
+    if np.isnan(meter.density.prior_spread).any() and _never_falls_off(
+        rounds, search.peaks[:1] if search.started else [], meter
+    ):
+        return [_findings.improper()]
+    found = []
+    if search.started:
+        masses = np.exp([peak.log_mass - search.peaks[0].log_mass for peak in search.peaks])
+        if (
+            search.unfinished
+            or masses[most_components(rounds.dim) :].sum() > _LEFT_OUT * masses.sum()
+        ):
+            found.append(_findings.modes_unfinished(len(masses)))
+    fit = tuner.history[-1].acceptance, tuner.history[-1].efficiency
+    if tuner.options.walk is not None or min(fit) > (_CUT_SHORT if rounds.exhausted else HOPELESS):
+        return found
+    poor = [_findings.too_many_dimensions(rounds.dim, *fit)] * (rounds.dim > _MANY_DIMENSIONS)
+    poor += [_findings.budget_spent(tuner.spent, *fit)] * rounds.exhausted
+    return (poor or [_findings.poor_fit(*fit)]) + found
+
+
+def _never_falls_off(rounds: Rounds, peaks: list[Peak], meter: Meter) -> bool:
+    """Look for scales that have run away, then far out along the ridges and principal axes."""
+    for factor in (each.factor for each in (rounds.fits[0], *peaks)):
+        sds = np.linalg.norm(factor, axis=1)
+        if not (sds.max() < 1e-5 * LONGEST_STEP and (sds / np.diag(factor)).max() < _FLAT):
+            return True
+    if (sample := rounds.sample) is None:
+        return False
+    mean, factor = sample.moments
+    axes = factor @ np.linalg.svd(factor / sample.sds[:, None])[2].T
+    steps = _FAR * np.concatenate([axes.T, ridge_directions(factor)][: 1 + (sample.dim > 1)])
+    typical = sample.weights @ rounds.pool.logp
+    return bool(meter(mean + np.concatenate([steps, -steps])).max() > typical - _NO_DROP)

@@ -1,0 +1,176 @@
+"""The default tuner: search for the modes, then fit a proposal to them in rounds."""
+
+import numpy as np
+
+from .._proposals.bent_mixture import BentMixture, Component
+from .._proposals.distribution import Distribution
+from .._proposals.weighted import WeightedSample
+from .._transitions.density import Density
+from .._transitions.state import State
+from .components import Fit
+from .modes import ModeSearch
+from .peaks import Peak
+from .pool import Round, relative
+from .problem import Meter, Options, Progress
+from .rounds import LEAST_MASS, Rounds
+
+# The search ends by these shares of the budget: before the first fit, and after it.
+_SEARCH_SHARES = 0.5, 0.75
+# A search that has paused for a first fit waits for this many rounds at most.
+_FIRST_ROUNDS = 8
+# New peaks with this many times the mass known so far make the earlier rounds useless.
+_DOMINANT = 2.0
+# A warm start whose draws would be accepted less often than this is dropped.
+_STALE = 0.05
+# A round this inefficient may have stumbled on mass that the search missed, and is asked this often.
+_SUSPICIOUS, _FOLLOW_UPS = 0.15, 5
+# Enough draws for the moments of a component that is about to be refitted anyway.
+_MOMENT_DRAWS = 2000
+
+
+class Tuner:
+    """Runs the stages, a piece at a time, so that callers can show progress.
+
+    Every decision rests on counts and weights.
+    """
+
+    def __init__(self, options: Options, start: State, budget: int) -> None:
+        self.options, self.start, self.budget, self.spent = options, start, budget, 0
+        self.search = ModeSearch(options, start)
+        self.history: list[Progress] = []
+        self.rounds: Rounds | None = None
+        self._warm, self._follow_ups = options.warm_start is not None, _FOLLOW_UPS
+        self._new_peaks: list[Peak] = []
+
+    @property
+    def done(self) -> bool:
+        """Whether the proposal is final."""
+        return self.rounds is not None and self.rounds.done and not self._searching
+
+    @property
+    def _searching(self) -> bool:
+        """Whether the search has its turn: at first, and again once there is a fit to compare with."""
+        if self.search.done or self._warm:
+            return False
+        rounds = self.rounds
+        return rounds is None or rounds.done or len(self.history) >= _FIRST_ROUNDS
+
+    @property
+    def stage(self) -> str:
+        """A word for what is going on."""
+        return "searching" if self._searching else "fitting"
+
+    def advance(self, density: Density, rng: np.random.Generator) -> None:
+        """Do one climb, one wave of scouts or one round."""
+        meter = Meter(density, self.budget, self.spent)
+        with np.errstate(all="ignore"):
+            if self._searching:
+                self._search(meter, rng)
+            elif self.rounds is not None:
+                self._run_round(meter, self.rounds, rng)
+            elif self.options.warm_start is not None:
+                self._try_warm_start(meter, self.options.warm_start, rng)
+        self.spent = meter.spent
+
+    def _search(self, meter: Meter, rng: np.random.Generator) -> None:
+        meter.budget = int(meter.budget * (_SEARCH_SHARES[self.rounds is not None]))
+        if self.rounds is None:
+            self.search.advance(meter, rng)
+            if self.search.paused:
+                self.rounds = Rounds.from_peaks(self.options, self.search.peaks)
+            return
+        self._new_peaks += self.search.advance(meter, rng, self.rounds.covers)
+        if self.search.done:
+            self._take_in(self._new_peaks)
+
+    def _take_in(self, found: list[Peak]) -> None:
+        """Give new peaks components, and start afresh if they hold most of the mass."""
+        assert self.rounds is not None
+        found = [peak for peak in self.search.peaks if peak in found]
+        masses = np.exp([peak.log_evidence - self.rounds.pool.log_evidence for peak in found])
+        if masses.sum() > _DOMINANT:
+            self.rounds = Rounds.from_peaks(self.options, self.search.peaks)
+        elif found:
+            self.rounds.add(
+                [(m, p.point, p.factor) for m, p in zip(masses, found) if m > LEAST_MASS]
+            )
+
+    def finished(self, density: Density, rng: np.random.Generator) -> Rounds:
+        """Run to the end."""
+        while not self.done:
+            self.advance(density, rng)
+        assert self.rounds is not None
+        return self.rounds
+
+    def _draw(
+        self, meter: Meter, rounds: Rounds, rng: np.random.Generator, *densities: Distribution
+    ) -> Round:
+        """Draw from the first of the densities, and record how well the last fits."""
+        latest = Round.drawn(
+            meter, densities[0], rng, max(min(rounds.size, meter.left), 1), densities[-1]
+        )
+        self.history.append(Progress(meter.spent, latest.acceptance, latest.efficiency))
+        return latest
+
+    def _run_round(self, meter: Meter, rounds: Rounds, rng: np.random.Generator) -> None:
+        latest = self._draw(meter, rounds, rng, rounds.explorer, rounds.proposal)
+        if not self._warm and latest.efficiency < _SUSPICIOUS and meter.left > 3 * rounds.size:
+            # The last few follow-ups are kept for when the rounds have reached higher ground.
+            higher = latest.logp.max() > self.search.peaks[0].logp + len(self.start.point)
+            if self._follow_ups > (0 if higher else _FOLLOW_UPS - 2):
+                self._follow_ups -= 1
+                best = [int((latest.logp if higher else latest.log_weights).argmax())]
+                half = Meter(meter.density, meter.spent + meter.left // 2, meter.spent)
+                before = self.search.peaks[0].log_mass
+                self.search.follow(half, latest.points[best], latest.logp[best])
+                meter.spent = half.spent
+                if self.search.peaks[0].log_mass > before + 1:
+                    self.rounds = Rounds.from_peaks(self.options, self.search.peaks)
+                    return
+        rounds.advance(meter, latest, rng)
+
+    def _try_warm_start(
+        self, meter: Meter, proposal: Distribution, rng: np.random.Generator
+    ) -> None:
+        """Refit from an earlier proposal, unless the target has left it behind."""
+        fits, masses = [], []
+        for part, mass in _parts(proposal):
+            # Heavy tails would inflate the moments, so the thinnest tenth of the draws is left out.
+            points = part.sample(rng, _MOMENT_DRAWS + 10 * part.dim)
+            logq = part.logpdf(points)
+            mean, factor = WeightedSample.normalised(points, logq > np.quantile(logq, 0.1)).moments
+            start = Fit.around(self.options.family, mean, factor)
+            fits.append(Fit(part if isinstance(part, Component) else start.component, mean, factor))
+            masses.append(mass)
+        rounds = Rounds(self.options, fits, np.array(masses) / sum(masses))
+        latest = self._draw(meter, rounds, rng, proposal)
+        if latest.acceptance >= _STALE or meter.left < 3 * rounds.size:
+            self.rounds = rounds
+            rounds.advance(meter, latest, rng)
+        self._warm = self.rounds is not None
+
+    def typical(self) -> WeightedSample:
+        """Return the best stand-in for the posterior that a finished tuner has."""
+        assert self.rounds is not None
+        if self.rounds.sample is not None:
+            return self.rounds.sample
+        points = self.rounds.pool.rounds[-1].points
+        return WeightedSample.normalised(points, np.ones(len(points)))
+
+    def pick_start(self, rng: np.random.Generator) -> State:
+        """Resample one evaluated point, so that the chain starts close to equilibrium."""
+        assert self.rounds is not None
+        pool = self.rounds.pool
+        if not len(pool.logp):
+            return self.start
+        weights = relative(pool.log_weights)
+        index = rng.choice(len(weights), p=weights / weights.sum())
+        return State(pool.points[index].copy(), float(pool.logp[index]))
+
+
+def _parts(proposal: Distribution) -> list[tuple[Distribution, float]]:
+    """List a proposal's components, without the wide t that only defends them."""
+    if not isinstance(proposal, BentMixture):
+        return [(proposal, 1.0)]
+    pairs = zip(proposal.components, proposal.weights.tolist())
+    return [(part, weight) for part, weight in pairs if len(part.reference.weights) > 1]

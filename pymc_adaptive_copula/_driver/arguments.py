@@ -1,0 +1,69 @@
+"""Checks the executor, the step and the model that `sample` is given."""
+
+import os
+from typing import Any
+
+from pymc.model import modelcontext
+
+from .. import _bambi
+from .._steps.base import AdaptiveStep, setup_of
+from .._steps.methods import TCopulaIMH
+from .._steps.setup import Setup
+from .._target.target import Target
+
+
+def usable_cores() -> int:
+    """Count the cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def check_executor(executor: Any) -> None:
+    """Insist on None, or on something that tasks can be submitted to."""
+    if hasattr(executor, "get_executor"):
+        raise TypeError("`executor` must be `client.get_executor()`, not the Dask client itself.")
+    if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
+        raise TypeError(f"`executor` must be a concurrent.futures.Executor, not {executor!r}.")
+
+
+def whole_model_setup(
+    step: Any, model: Any, compile_kwargs: dict[str, Any] | None
+) -> tuple[Setup, Any]:
+    """Return the setup of a step on all variables, and the Bambi model if there is one."""
+    if isinstance(step, list | tuple) and len(step) == 1:
+        (step,) = step
+    if step is not None and not isinstance(step, AdaptiveStep):
+        raise TypeError(
+            f"`step` must be one instance of TCopulaIMH, MixtureIMH or AdaptiveRWM, not {step!r}. "
+            "Use pm.sample for other steps, or for several."
+        )
+    setup, bambi_model = setup_of(step) if step else (None, None)
+    bambi_model = model if _bambi.is_bambi(model) else bambi_model
+    model = (
+        setup.target.model if setup and model is None else modelcontext(_bambi.pymc_model(model))
+    )
+    if setup is not None and setup.target.model is not model:
+        raise ValueError("`step` was built for another model.")
+    _check_variables(model)
+    if setup is None:
+        setup, _ = setup_of(TCopulaIMH(model=model, compile_kwargs=compile_kwargs))
+    elif left_out := [v.name for v in model.value_vars if v.name not in setup.dtypes]:
+        raise ValueError(
+            f"`step` leaves out {', '.join(map(repr, left_out))}. Use pm.sample, which gives the "
+            "other variables a step of their own."
+        )
+    elif compile_kwargs:
+        setup = Setup(setup.name, setup.recipe, Target(model, compile_kwargs), model.value_vars, {})
+    if bambi_model is None:
+        _bambi.warn_if_centred(model)
+    return setup, bambi_model
+
+
+def _check_variables(model: Any) -> None:
+    if not model.value_vars:
+        raise ValueError("The model has no free variables to sample.")
+    if model.discrete_value_vars:
+        names = ", ".join(repr(model.values_to_rvs[v].name) for v in model.discrete_value_vars)
+        raise ValueError(
+            f"{names} is discrete, and pac.sample takes continuous models only. Use "
+            "`pm.sample(step=pac.TCopulaIMH(vars=model.continuous_value_vars))`."
+        )

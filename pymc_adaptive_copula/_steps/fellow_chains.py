@@ -1,0 +1,118 @@
+"""Lets the chains of one run hear of each other, in whichever process their reports arrive.
+
+PyMC gives a step no hook at the end of a run, and returns nothing from a worker but points and
+sample stats. So reports ride on stats, and unpickling one delivers it.
+"""
+
+import logging
+import uuid
+from collections import OrderedDict
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from pymc.stats.convergence import SamplerWarning, WarningType
+
+from .. import _findings
+from .._evidence import disagreement
+from .._fitted import Proposal, remember
+
+_log = logging.getLogger("pymc")
+_MOST_RUNS = 16
+
+
+@dataclass(frozen=True)
+class Sender:
+    """Names a chain. A second `nonce` under one `chain` means that the run has been made again."""
+
+    run: tuple[str, str]
+    chain: tuple[int, ...]
+    nonce: str
+
+    @classmethod
+    def of(cls, step: str, rng: np.random.Generator) -> "Sender":
+        """Chains of one run have generators with one entropy, and different spawn keys."""
+        seeds = rng.bit_generator.seed_seq
+        key = tuple(getattr(seeds, "spawn_key", ()))
+        return cls((step, str(getattr(seeds, "entropy", ""))), key, uuid.uuid4().hex)
+
+
+@dataclass
+class _Run:
+    nonces: dict[tuple[int, ...], str] = field(default_factory=dict)
+    evidences: dict[tuple[int, ...], tuple[float, float]] = field(default_factory=dict)
+    reporters: dict[str, Sender] = field(default_factory=dict)
+
+
+_RUNS: OrderedDict[tuple[str, str], _Run] = OrderedDict()
+
+
+def _run_of(sender: Sender) -> _Run:
+    run = _RUNS.pop(sender.run, None) or _Run()
+    if run.nonces.setdefault(sender.chain, sender.nonce) != sender.nonce:
+        run = _Run({sender.chain: sender.nonce})
+    _RUNS[sender.run] = run
+    if len(_RUNS) > _MOST_RUNS:
+        _RUNS.popitem(last=False)
+    return run
+
+
+def _is_first(sender: Sender, topic: str) -> bool:
+    return _run_of(sender).reporters.setdefault(topic, sender) == sender
+
+
+def _deliver(
+    sender: Sender, proposal: Proposal, evidence: tuple[float, float] | None, notes: list[str]
+) -> int:
+    run = _run_of(sender)
+    for note in notes:
+        if note not in run.reporters:
+            run.reporters[note] = sender
+            _log.info(note)
+    if evidence is not None:
+        run.evidences[sender.chain] = evidence
+        if "evidence" not in run.reporters and (
+            gap := disagreement(*np.array([*run.evidences.values()]).T)
+        ):
+            run.reporters["evidence"] = sender
+            _log.warning(_findings.chains_disagree(gap))
+    return remember(proposal)
+
+
+class Parcel(int):
+    """A proposal's number, which delivers a tuned chain's report to any process that unpickles it."""
+
+    content: tuple[Any, ...]
+
+    @classmethod
+    def of(
+        cls,
+        sender: Sender,
+        proposal: Proposal,
+        evidence: tuple[float, float] | None,
+        notes: list[str],
+    ) -> "Parcel":
+        """Make a parcel, and deliver it to this process."""
+        parcel = cls(_deliver(sender, proposal, evidence, notes))
+        parcel.content = sender, proposal, evidence, notes
+        return parcel
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _deliver, self.content
+
+
+class _Warning(SamplerWarning):
+    content: tuple[Sender, list[str]]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return warning_from, self.content
+
+
+def warning_from(sender: Sender, messages: list[str]) -> SamplerWarning | None:
+    """Wrap messages for PyMC's own channel. Only one chain of a run speaks of NaNs."""
+    messages = [m for m in messages if not _findings.is_about_nan(m) or _is_first(sender, "NaN")]
+    if not messages:
+        return None
+    warning = _Warning(WarningType.BAD_ACCEPTANCE, "\n".join(messages), "warn")
+    warning.content = sender, messages
+    return warning

@@ -1,0 +1,104 @@
+"""A sampler on some of a model's variables: all that either route needs to run its chains."""
+
+import uuid
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, Floats
+from .._blas import single_threaded_blas
+from .._chain import Block
+from .._fitted import ARCHIVE_STAT
+from .._target.density import Evaluate, ModelDensity, evaluate_here
+from .._target.layout import Layout
+from .._target.target import Snapshot, Target
+from .._transitions.state import State
+from .._transitions.transition import Transition
+from .._tuning import Tuning
+from .recipe import Recipe
+
+
+class Setup:
+    """A recipe, its compiled model, and the sample stats that its chains record.
+
+    Attributes
+    ----------
+    dtypes : dict
+        The names of the value variables that it samples, and their types.
+    stat_types : dict
+        Those that PyMC's Metropolis has too are of its types.
+    token : str
+        Tells its runs from those of other samplers, in any process.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        recipe: Recipe,
+        target: Target,
+        variables: list[Any],
+        point: dict[str, Array],
+    ) -> None:
+        self.name, self.recipe, self.target, self.token = name, recipe, target, uuid.uuid4().hex
+        self.dtypes = {variable.name: variable.dtype for variable in variables}
+        # Compiling now lets forked workers inherit the result.
+        layout = target.layout(target.initial_point(0) | point)
+        recipe.options_for(self.own_layout(layout))
+        density = self.density(self.snapshot(layout))
+
+        floats = "accepted", "accept", "accept_rate", "model_logp"
+        self.stat_types: dict[str, Any] = dict.fromkeys(floats, np.float64)
+        self.stat_types |= {"evaluations": np.int64, "nan_logp": np.int64}
+        if recipe.options.walk is None:
+            self.stat_types |= {"proposal_id": np.int64, ARCHIVE_STAT: np.dtypes.StringDType()}
+            if not density.conditional:
+                self.stat_types["log_weight"] = np.float64
+                self.stat_types |= {"improper_prior": np.bool_} if target.unnormalised else {}
+        if density.integrated:
+            self.stat_types |= {"importance_draws": np.int64, "loglik_variance": np.float64}
+
+    def own_layout(self, layout: Layout) -> Layout:
+        """Pick the sampled variables out of the whole model's layout."""
+        shapes = dict(zip(layout.names, layout.shapes))
+        own = Layout(tuple(self.dtypes), tuple(shapes[name] for name in self.dtypes))
+        if not own.size:
+            raise ValueError(f"There is nothing to sample: {', '.join(own.names)} has no elements.")
+        return own
+
+    def snapshot(self, layout: Layout) -> Snapshot:
+        """Read the model's data, and compile whatever is not compiled yet."""
+        return self.target.snapshot(layout)
+
+    def density(self, snapshot: Snapshot, evaluate: Evaluate = evaluate_here) -> ModelDensity:
+        """Make the target of one chain."""
+        return ModelDensity(snapshot, snapshot.layout.columns(self.dtypes), evaluate)
+
+    def start(self, density: ModelDensity, row: Floats, chains: int = 1) -> Tuning:
+        """Start a chain at a flat point of the whole model. `chains` will share its tuning."""
+        layout, point = density.snapshot.layout, row[density.columns]
+        density.context = row
+        with single_threaded_blas:
+            logp = float(density(point[None])[0])
+        if not np.isfinite(logp):
+            raise self.target.bad_start(layout, row)
+        policy = self.recipe.new_policy(self.own_layout(layout), density, chains)
+        return Tuning(policy, State(point, logp), self.recipe.thin, density.conditional)
+
+    def stats(
+        self, block: Block, transition: Transition | None, proposal_id: int
+    ) -> dict[str, Any]:
+        """Return every stat, as an array or as one value for all draws."""
+        draws = block.draws
+        known = {
+            "accepted": draws.accepted,
+            "accept": draws.acceptance,
+            "accept_rate": block.accept_rate,
+            "model_logp": draws.logp,
+            "evaluations": draws.evaluations,
+            "nan_logp": draws.invalid,
+            "proposal_id": proposal_id,
+            ARCHIVE_STAT: "",
+            "log_weight": draws.log_weight,
+            "improper_prior": True,
+        } | (transition.constants() if transition else {})
+        return {name: known.get(name, 0) for name in self.stat_types}

@@ -1,0 +1,80 @@
+"""Converts tuned chains and their draws to and from records. The keys are part of the format."""
+
+from dataclasses import astuple
+from typing import Any
+
+import numpy as np
+
+from .._adaptation.policy import Report
+from .._adaptation.problem import Progress
+from .._arrays import Array, as_floats
+from .._chain import Chain, Tally
+from .._storable import pack, unpack
+from .._transitions.state import Draws, State
+from . import version1
+from .version1 import Stored
+
+Arrays = dict[str, Array]
+
+
+def pack_history(history: list[Progress]) -> Arrays:
+    """Store the course of tuning."""
+    return {"history": np.array([astuple(entry) for entry in history], float).reshape(-1, 3)}
+
+
+def unpack_history(arrays: Stored) -> list[Progress]:
+    """Undo `pack_history`."""
+    return [Progress(int(spent), *rates) for spent, *rates in arrays["history"].tolist()]
+
+
+def _pack_position(chain: Chain) -> Arrays:
+    state = chain.state
+    return {
+        "point": state.point,
+        "memo": np.empty(0) if state.memo is None else state.memo,
+        "scalars": np.array([state.logp, chain.tally.evaluations, chain.tally.invalid]),
+        "positions": np.array([stream.position for stream in chain.transition.streams()]),
+    }
+
+
+def _restore_position(chain: Chain, arrays: Stored) -> None:
+    logp, chain.tally.evaluations, chain.tally.invalid = arrays["scalars"].tolist()
+    memo = as_floats(arrays["memo"]) if len(arrays["memo"]) else None
+    chain.state = State(as_floats(arrays["point"]), logp, memo)
+    for stream, position in zip(
+        chain.transition.streams(), arrays["positions"].tolist(), strict=True
+    ):
+        stream.position = position
+
+
+def pack_draws(chain: Chain, draws: Draws) -> Arrays:
+    """Store a chain's next draws, and where they left it."""
+    return {f"draws.{name}": column for name, column in vars(draws).items()} | _pack_position(chain)
+
+
+def unpack_draws(chain: Chain, arrays: Stored) -> Draws:
+    """Undo `pack_draws`."""
+    _restore_position(chain, arrays)
+    return version1.read_fields("draws", Draws, arrays)
+
+
+def pack_chain(chain: Chain) -> tuple[dict[str, Any], Arrays]:
+    """Return the description and the arrays of a chain whose tuning is over."""
+    tree, arrays = pack(chain.transition)
+    arrays |= _pack_position(chain) | pack_history(chain.report.history)
+    arrays["findings"] = np.array(chain.report.findings, str)
+    return {"transition": tree, "thin": chain.thin}, arrays
+
+
+def unpack_chain(description: dict[str, Any], arrays: Stored) -> Chain:
+    """Undo `pack_chain`, or what format version 1 did instead."""
+    if "transition" in description:
+        transition, thin = unpack(description["transition"], arrays), description["thin"]
+    else:
+        transition, thin = version1.read_transition(arrays)
+    report = Report(unpack_history(arrays), arrays["findings"].tolist())
+    chain = Chain(transition, State(arrays["point"], np.nan), thin, report, Tally())
+    _restore_position(chain, arrays)
+    if (proposal := transition.fitted()) is not None and proposal.dim != len(chain.state.point):
+        raise ValueError("The proposal is for another number of dimensions.")
+    return chain

@@ -1,0 +1,31 @@
+"""Drives the kernels of `_kernels.local_moves`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._kernels.local_moves import INVALID, LOGP
+from .density import Density
+from .state import Draws, State
+
+
+def run_sequentially(
+    kernel: Callable[..., bool],
+    state: State,
+    count: int,
+    density: Density,
+    arguments: tuple[Any, ...],
+) -> tuple[State, Draws]:
+    """Make `count` transitions. With a tape that is one call; without, one for each evaluation."""
+    points, results = np.empty((count + 1, len(state.point))), np.zeros((count + 1, INVALID + 1))
+    points[0], results[0, LOGP] = state.point, state.logp
+    cursor, value, proposed = np.zeros(2, np.int64), np.nan, np.empty(len(state.point))
+    with density.workspace() as workspace:
+        while not kernel(workspace, cursor, value, proposed, points, results, *arguments):
+            value = density.at(proposed.copy())
+    logp, accepted, acceptance, evaluations, invalid = results[1:].T.copy()
+    draws = Draws(
+        points[1:], logp, accepted, acceptance, np.full(count, np.nan), evaluations, invalid
+    )
+    return State(points[-1].copy(), float(logp[-1])), draws
