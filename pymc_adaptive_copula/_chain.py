@@ -79,6 +79,7 @@ class Chain:
     conditional: bool = False
     ahead: Draws | None = None
     _monitor: Monitor | None = None
+    _troubled: bool = False
 
     def advance(self, density: Density, limit: int) -> Block:
         """Return at least one draw and at most `limit`."""
@@ -89,7 +90,11 @@ class Chain:
         # Single draws of a compound step are too small for BLAS to thread.
         with nullcontext() if self.conditional else single_threaded_blas:
             self.state, draws = self.transition.run(self.state, limit * self.thin, density)
-        return self.describe(self.tally.totalled(draws.grouped(self.thin)), before)
+        block = self.describe(self.tally.totalled(draws.grouped(self.thin)), before)
+        if not self._troubled and (message := self.transition.trouble(self.state, density)):
+            self._troubled = True
+            block.warnings.append((limit - 1, message))
+        return block
 
     def relocate(self, density: Density, point: Floats) -> None:
         """Go on from `point`, or under a changed target, after another step has moved."""

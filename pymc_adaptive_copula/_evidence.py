@@ -96,7 +96,7 @@ def log_evidence(idata: Any) -> Evidence:
         raise ValueError("Fewer than two proposals had a positive density. Take more draws.")
     if _compat.sample_stat(idata, "improper_prior") is not None:
         warnings.warn(
-            "The model has an improper or unnormalised prior (flat, ICAR, LKJ, or ordered or cut by "
+            "The model has an improper or unnormalised prior (flat, CAR, an old LKJ, or ordered or cut by "
             "a transform). The evidence then holds an arbitrary constant: do not compare models "
             "by it.",
             stacklevel=2,

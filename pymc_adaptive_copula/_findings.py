@@ -109,3 +109,31 @@ def threads_gain_nothing() -> str:
         "The model runs Python code, which may keep state, so the executor's threads take turns "
         "and gain nothing. Use processes, or pac.black_box(function, thread_safe=True)."
     )
+
+
+def _some(labels: list[str]) -> str:
+    return ", ".join(labels[:5]) + (f" and {len(labels) - 5} more" if len(labels) > 5 else "")
+
+
+def groups_found(names: tuple[str, ...], count: int, size: int, shared: int) -> str:
+    """Say which effects are carried."""
+    return (
+        f"Carrying {', '.join(names)} as {count:,} independent groups of {size}, beside {shared} "
+        "shared parameters; `effects=False` turns that off."
+    )
+
+
+def groups_stuck(labels: list[str]) -> str:
+    """Say that some groups' effects have stuck."""
+    return (
+        f"The effects of {_some(labels)} rejected 100 or more proposals in a row: their conditional "
+        "posterior is far from normal. Check their ESS, and draw more or use NUTS."
+    )
+
+
+def groups_misfit(labels: list[str]) -> str:
+    """Say that some groups have mass that their proposal misses."""
+    return (
+        f"The effects of {_some(labels)} have a second mode or a very long tail, which their "
+        "proposal seldom reaches, so their draws may be wrong. Try `effects=False`, or NUTS."
+    )

@@ -70,6 +70,8 @@ class Monitor:
             self._log_weights = [np.concatenate(self._log_weights)]
             log_weights = self._log_weights[0][:review]
             log_weights = log_weights[~np.isnan(log_weights)]
+            if not len(log_weights):
+                continue
             largest = 1 / max(relative(log_weights).mean(), 1e-300)
             if largest > max(_SMALLEST_WEIGHT, _WEIGHT_SHARE * len(log_weights)):
                 pareto_k = _compat.pareto_k(log_weights)

@@ -19,7 +19,7 @@ from ._target.target import Target
 
 __all__ = ["plot_efficiency", "plot_marginals", "plot_tuning"]
 
-_PROPOSAL_DRAWS, _MOST_PANELS = 100_000, 40
+_PROPOSAL_DRAWS, _MOST_VALUES, _MOST_PANELS = 100_000, 20_000_000, 40
 
 
 def _axes(ax: Any, count: int, size: tuple[float, float]) -> Any:
@@ -40,7 +40,8 @@ def _axes(ax: Any, count: int, size: tuple[float, float]) -> Any:
 
 def _proposed_values(proposal: Proposal, model: Any) -> dict[str, Floats]:
     """Draw from the proposal, and undo the transforms that can be undone."""
-    layout, rows = proposal._layout, proposal.sample(_PROPOSAL_DRAWS, random_seed=0)
+    count = min(_PROPOSAL_DRAWS, _MOST_VALUES // proposal._layout.size)
+    layout, rows = proposal._layout, proposal.sample(count, random_seed=0)
     values = layout.split(rows)
     if model is not None and layout.names == tuple(v.name for v in model.value_vars):
         names = {variable.name for variable in model.free_RVs} - set(layout.names)

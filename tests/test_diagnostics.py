@@ -129,7 +129,6 @@ CUT_PRIORS = {
         "x", shape=3, transform=transforms.simplex, initval=[0.2, 0.3, 0.5]
     ),
     "ordered": lambda: pm.Normal("x", shape=2, transform=transforms.ordered, initval=[0, 1]),
-    "LKJ": lambda: pm.LKJCholeskyCov("x", n=3, eta=2, sd_dist=pm.LogNormal.dist(0, 0.3)),
 }
 
 
@@ -151,3 +150,12 @@ def test_the_evidence_of_whole_priors_is_one():
     with warnings.catch_warnings(action="error", category=UserWarning):
         evidence = pac.log_evidence(run(model, draws=3000))
     assert abs(evidence.estimate) < 4 * evidence.standard_error < 0.05
+
+
+def test_the_evidence_of_an_lkj_prior_is_one_or_warned_about():
+    with pm.Model() as model:
+        pm.LKJCholeskyCov("x", n=3, eta=2, sd_dist=pm.LogNormal.dist(0, 0.3))
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        evidence = pac.log_evidence(run(model, draws=3000))
+    warned = any("unnormalised" in str(each.message) for each in caught)
+    assert warned == (abs(evidence.estimate) > 0.03)

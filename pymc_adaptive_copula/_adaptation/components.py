@@ -23,7 +23,7 @@ _STRONG_BEND = 0.5
 _NARROW_BEND = 1.0
 # Beyond a few dimensions a map is costly to fit, and must first promise this for each further one.
 # A small sample, which is also a tempered one, must promise more.
-_FEW_DIMENSIONS, _PROMISE, _DOUBT = 8, 0.015, 40.0
+FEW_DIMENSIONS, _PROMISE, _DOUBT = 8, 0.015, 40.0
 # The unbent copula is fitted too if it might gain this share of what the map does.
 _RIVAL_SHARE = 0.7
 # Effective points a dimension: for a covariance of its own, and for a map.
@@ -131,7 +131,7 @@ def refit(family: Kind, sample: WeightedSample, before: Fit, bendable: bool, tur
 
     def score(fit: Fit) -> float:
         # A map that fits the bulk as well is the surer in the tails, where it is fitted with stress.
-        bonus = _WORTHWHILE_BEND * (1 - dim / _FEW_DIMENSIONS) * (fit.axes is not None)
+        bonus = _WORTHWHILE_BEND * (1 - dim / FEW_DIMENSIONS) * (fit.axes is not None)
         return (
             float(sample.weights @ fit.component.logpdf(sample.points))
             - 2 * fit.noise
@@ -147,7 +147,7 @@ def _best_bend(sample: WeightedSample, before: Fit, turn: int) -> tuple[BendFit 
     Returns the best map if it is worth having, and how many were fitted.
     """
     axes, promise = driving_order(sample)
-    if not before.narrow and promise < _PROMISE * (sample.dim - _FEW_DIMENSIONS) * (
+    if not before.narrow and promise < _PROMISE * (sample.dim - FEW_DIMENSIONS) * (
         1 + _DOUBT * sample.dim / sample.size
     ):
         return None, 0

@@ -41,6 +41,7 @@ class DefaultPolicy(Policy):
         """See `Policy`."""
         budget = self.budget(len(state.point))
         self._tuner = tuner = self._tuner or Tuner(self.options, state, budget)
+        tuner.spent = self.spent
         tuner.advance(density, rng)
         self.spent, self.stage, self.report.history = tuner.spent, tuner.stage, tuner.history
         if not (tuner.done and tuner.rounds):

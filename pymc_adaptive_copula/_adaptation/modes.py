@@ -103,6 +103,7 @@ class ModeSearch:
         if not self._peaks:
             return self._climb(meter, self._first_climber(meter, rng))
         first = int(np.clip(_FIRST_WAVE_DIFFERENCES // self._dim, *_FIRST_WAVE))
+        first //= 1 + self._options.thrifty
         sieve = _SIEVE * 2 ** (self._waves - 1) if self._waves else 1
         count = min(first * 2**self._waves, meter.left // (sieve + _SCOUT_COST * (self._dim + 2)))
         if count < first // 2:
@@ -201,6 +202,7 @@ class ModeSearch:
         # A scout with no valley before it may still be bound elsewhere, so a few of those climb too,
         # unless the density is concave on its way: a log-concave target has one mode.
         fewest = int(np.clip(_FIRST_CLIMBS_WORK // self._dim**2, *_FIRST_CLIMBS))
+        fewest = _FIRST_CLIMBS[0] if self._options.thrifty else fewest
         apart, concave = self._ways_home(meter, scouts.points, scouts.logp)
         ranked = np.lexsort((np.where(apart, -scouts.logp, rng.random(len(apart))), ~apart))
         best = ranked[~concave[ranked]][: max(fewest, min(apart.sum(), count) * (self._waves > 0))]

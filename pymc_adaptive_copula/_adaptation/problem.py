@@ -25,8 +25,8 @@ class Meter:
 
     @property
     def left(self) -> int:
-        """The evaluations that remain."""
-        return max(self.budget - self.spent, 0)
+        """The points that can still be evaluated."""
+        return max(self.budget - self.spent, 0) // self.density.price
 
     def __call__(self, points: Floats) -> Floats:
         # A search that runs away must not hand infinities to a user's code.
@@ -35,8 +35,8 @@ class Meter:
             values = np.full(len(points), -np.inf)
             values[usable] = self(points[usable])
             return values
-        self.spent += len(points)
-        values = self.density(as_floats(points))
+        values, cost = self.density.charged(as_floats(points))
+        self.spent += cost
         return np.where(values < np.inf, values, -np.inf)
 
 
@@ -67,6 +67,8 @@ class Options:
         A proposal from an earlier run.
     chains : int
         How many chains will rely on this tuning.
+    thrifty : bool
+        Whether a value of the density costs so much more than a draw that tuning should use few.
     """
 
     family: type[CopulaFamily] | type[NormalMixtureFamily]
@@ -78,6 +80,7 @@ class Options:
     factor: Floats | None = None
     warm_start: Distribution | None = None
     chains: int = 1
+    thrifty: bool = False
 
     def budget_for(self, dim: int) -> int:
         """Return what tuning may spend, after the one evaluation of the starting point."""

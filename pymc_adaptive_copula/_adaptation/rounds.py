@@ -35,9 +35,12 @@ _LEAST_NOISE, _NOISE_SHARE = 0.025, 0.12
 _POOR, _POOR_PER_DIMENSION = 0.12, 0.02
 # Rounds without progress before tuning gives up, and splits or merges that may fail before it stops trying.
 _PATIENCE, _FAILURES, _PROBINGS = 5, 2, 3
-# Bounds on the arithmetic: rounds, numbers in a round, and work. A component's unit of work is a
-# point times the squared dimension, and a map's fit counts this many for each coordinate of a point.
-_MOST_ROUNDS, _MOST_VALUES, _MOST_WORK, _BEND_WORK = 50, 4_000_000, 5e9, 1000
+# Fewer points than this would hide a fit's faults, and save little beside the search.
+_FIRST_ROUND = 1000
+# Bounds on the arithmetic: rounds, numbers in a round, and work, of which a promising fit gets more.
+_MOST_ROUNDS, _MOST_VALUES, _MOST_WORK, _PROMISING = 50, 4_000_000, (3e9, 1e10), 0.1
+# Work for each number in the pool, in about nanoseconds: of a round, a component, and a map's fit.
+_ROUND_WORK, _COMPONENT_WORK, _BEND_WORK = 250, 60, 2000
 # Beyond this a map has too many candidate terms for the weights to choose from.
 _MOST_BENT_DIMENSIONS = 80
 _LIGHT = 0.005
@@ -72,18 +75,22 @@ class Rounds:
         self.done = self.exhausted = False
         # The fewest effective points to fit from; weights are tempered until there are as many.
         self._least = max(100, 12 * dim, min(dim**2 // 3, 30 * dim))
-        self._size = max(1000, 3 * self._least)
+        self._size = max(_FIRST_ROUND // (1 + options.thrifty), 3 * self._least)
         self._merges_left, self._clean_rounds = _FAILURES, 0
         self._records, self._idle = np.full(3, -np.inf), 0
-        self._splits_left, self._probings_left, self._work = _FAILURES, _PROBINGS, 0.0
+        self._splits_left, self._probings_left, self.work = _FAILURES, _PROBINGS, 0.0
 
     @classmethod
-    def from_peaks(cls, options: Options, peaks: Sequence[Peak]) -> "Rounds":
-        """Start from Laplace's approximation at each peak."""
+    def from_peaks(
+        cls, options: Options, peaks: Sequence[Peak], earlier: "Rounds | None" = None
+    ) -> "Rounds":
+        """Start from Laplace's approximation at each peak. The work of `earlier` rounds counts."""
         peaks = peaks[: most_components(len(peaks[0].point))]
         masses = relative(np.array([peak.log_mass for peak in peaks]))
         fits = [Fit.around(options.family, peak.point, peak.factor) for peak in peaks]
-        return cls(options, fits, masses / masses.sum())
+        rounds = cls(options, fits, masses / masses.sum())
+        rounds.work = earlier.work if earlier else 0.0
+        return rounds
 
     @property
     def explorer(self) -> BentMixture:
@@ -100,7 +107,7 @@ class Rounds:
         """Refit to a new round, and decide whether to go on."""
         self.pool.add(latest)
         self._count += 1
-        self._work += len(self.pool.logp) * (self.dim**2 + _BEND_WORK / 3) * len(self.fits)
+        self.work += self.pool.points.size * (_ROUND_WORK + _COMPONENT_WORK * len(self.fits))
         self.exhausted = meter.left < self._least
         if len(self.pool.logp) < 5 * self.dim + 10:
             self._size *= 2
@@ -110,7 +117,9 @@ class Rounds:
             if self.done and power == 1 and self._probings_left and meter.left > 2 * self._size:
                 self._probe(meter)
         self.exhausted &= not self.done
-        spent = self._count >= _MOST_ROUNDS or self._work > _MOST_WORK
+        spent = (
+            self._count >= _MOST_ROUNDS or self.work > _MOST_WORK[latest.acceptance > _PROMISING]
+        )
         self.done |= self.exhausted or spent
 
     def _improve(
@@ -135,7 +144,9 @@ class Rounds:
         poor = divergence(best) > _POOR + _POOR_PER_DIMENSION * self.dim
         least_gain = max(_LEAST_GAIN, _LEAST_SHARE * before)
         level = before - divergence(best) < least_gain or self._idle > 1
-        if level and poor and self._splits_left and len(best.fits) < most_components(self.dim):
+        # In many dimensions, no few components mend a fit whose weights still need tempering.
+        splittable = self._splits_left and (power == 1 or self.dim <= components.FEW_DIMENSIONS)
+        if level and poor and splittable and len(best.fits) < most_components(self.dim):
             split = self._split(best, sample, logp, bendable, rng)
             gained = divergence(split) < divergence(best) - max(_LEAST_GAIN, least_gain / 2)
             best, level = (split, False) if gained else (best, not self._splits_left > 1)
@@ -193,7 +204,7 @@ class Rounds:
                 own = sample.members(shares)
                 bend = (bendable and mass > _HEAVY) or fit.axes is not None
                 pairs.append((components.refit(self._family, own, fit, bend, self._count), mass))
-                self._work += pairs[-1][0].bends_tried * own.points.size * _BEND_WORK
+                self.work += pairs[-1][0].bends_tried * own.points.size * _BEND_WORK
         pairs.sort(key=lambda pair: -pair[1])
         masses = np.array([mass for _, mass in pairs])
         return defended([fit for fit, _ in pairs], masses / masses.sum(), sample, logp)

@@ -77,7 +77,7 @@ class Tuner:
         if self.rounds is None:
             self.search.advance(meter, rng)
             if self.search.paused:
-                self.rounds = Rounds.from_peaks(self.options, self.search.peaks)
+                self.rounds = Rounds.from_peaks(self.options, self.search.peaks, self.rounds)
             return
         self._new_peaks += self.search.advance(meter, rng, self.rounds.covers)
         if self.search.done:
@@ -89,7 +89,7 @@ class Tuner:
         found = [peak for peak in self.search.peaks if peak in found]
         masses = np.exp([peak.log_evidence - self.rounds.pool.log_evidence for peak in found])
         if masses.sum() > _DOMINANT:
-            self.rounds = Rounds.from_peaks(self.options, self.search.peaks)
+            self.rounds = Rounds.from_peaks(self.options, self.search.peaks, self.rounds)
         elif found:
             self.rounds.add(
                 [(m, p.point, p.factor) for m, p in zip(masses, found) if m > LEAST_MASS]
@@ -120,12 +120,12 @@ class Tuner:
             if self._follow_ups > (0 if higher else _FOLLOW_UPS - 2):
                 self._follow_ups -= 1
                 best = [int((latest.logp if higher else latest.log_weights).argmax())]
-                half = Meter(meter.density, meter.spent + meter.left // 2, meter.spent)
+                half = Meter(meter.density, (meter.spent + meter.budget) // 2, meter.spent)
                 before = self.search.peaks[0].log_mass
                 self.search.follow(half, latest.points[best], latest.logp[best])
                 meter.spent = half.spent
                 if self.search.peaks[0].log_mass > before + 1:
-                    self.rounds = Rounds.from_peaks(self.options, self.search.peaks)
+                    self.rounds = Rounds.from_peaks(self.options, self.search.peaks, self.rounds)
                     return
         rounds.advance(meter, latest, rng)
 

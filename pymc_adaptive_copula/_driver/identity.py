@@ -48,6 +48,7 @@ def recipe_settings(recipe: Recipe, layout: Layout) -> dict[str, Any]:
         "initial_mean": None if options.mean is None else _digest([options.mean]),
         "initial_cov": None if recipe.initial_cov is None else _digest([recipe.initial_cov]),
         "proposal": warm_start,
+        "effects": recipe.effects,
     }
 
 

@@ -158,7 +158,7 @@ class Runner:
     def _tune(self, tuning: Tuning) -> None:
         job = self.job
         count = job.tune - self.tuned
-        count = min(count, _LARGEST_BLOCK if tuning.replaying else self._block_size())
+        count = min(count, self._largest_block if tuning.replaying else self._block_size())
         if self.sequential and job.workforce.has_processes and job.checkpoint is None:
             self.tuning, self.rng, blocks = job.workforce.advance(tuning, self.rng, count)
             self.evaluations = int(self.tuning.tally.evaluations)
@@ -197,7 +197,11 @@ class Runner:
         else:
             # Threads take turns at the GIL for each block, so long runs use few, large ones.
             size = 512 if self.sequential else max(2048, min(2 * made, 8192), made)
-        return max(min(size, _LARGEST_BLOCK, _MOST_VALUES_IN_A_BLOCK // job.recorder.width), 1)
+        return min(size, self._largest_block)
+
+    @property
+    def _largest_block(self) -> int:
+        return max(min(_LARGEST_BLOCK, _MOST_VALUES_IN_A_BLOCK // self.job.recorder.width), 1)
 
     def _record(self, block: Block) -> None:
         assert self.chain is not None

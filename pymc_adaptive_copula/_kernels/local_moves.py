@@ -13,6 +13,7 @@ from .._arrays import Array, Floats, Ints
 from . import spline, triangular
 from .jit import inlined, kernel
 from .player import Workspace, value_at
+from .random_bits import gamma, normal, uniform
 from .scan import acceptance
 
 # The columns of a table of results.
@@ -56,33 +57,6 @@ def walk(
         for i in range(len(proposed)):
             points[n + 1, i] = proposed[i] if moved else points[n, i]
     return True
-
-
-@inlined
-def _uniform(state: Array) -> float:
-    """Advance SplitMix64 (Steele, Lea and Flood 2014), and return a number inside (0, 1)."""
-    state[0] += np.uint64(0x9E3779B97F4A7C15)
-    z = (state[0] ^ (state[0] >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return (((z ^ (z >> np.uint64(31))) >> np.uint64(12)) + 0.5) * 2.0**-52
-
-
-@inlined
-def _normal(state: Array) -> float:
-    return math.sqrt(-2 * math.log(_uniform(state))) * math.cos(2 * math.pi * _uniform(state))
-
-
-@inlined
-def _gamma(state: Array, shape: float) -> float:
-    """Draw by Marsaglia and Tsang's (2000) method, for a shape of 1 or more."""
-    centre = shape - 1 / 3
-    while True:
-        x = _normal(state)
-        cube = (1 + x / math.sqrt(9 * centre)) ** 3
-        if cube > 0 and math.log(_uniform(state)) < x * x / 2 + centre * (
-            1 - cube + math.log(cube)
-        ):
-            return centre * cube
 
 
 @inlined
@@ -137,7 +111,7 @@ def survey(flat: Flat, point: Floats) -> tuple[float, Floats, Floats]:
 
 
 @kernel
-def _propose(flat: Flat, point: Floats, state: Array, proposed: Floats) -> tuple[float, float]:
+def propose(flat: Flat, point: Floats, state: Array, proposed: Floats) -> tuple[float, float]:
     """Take a t-preconditioned Crank-Nicolson step in the reference space of one component.
 
     The step is reversible for that component's last term, a t. Returns the proposal's log density
@@ -145,19 +119,17 @@ def _propose(flat: Flat, point: Floats, state: Array, proposed: Floats) -> tuple
     """
     centres, _, colourers, _, terms, spans, means, _, factors, scalars = flat[:10]
     _, before, standard = survey(flat, point)
-    dim, k, left = len(point), 0, _uniform(state)
+    dim, k, left = len(point), 0, uniform(state)
     while k < len(before) - 1 and (left := left - before[k, 0]) > 0:
         k += 1
     term, z, norm = spans[k, 3] - 1, standard[k], 0.0
     for i in range(dim):
         norm += z[i] * z[i]
     dof = scalars[term, 2]
-    spread = (
-        1.0 if math.isinf(dof) else math.sqrt((dof + norm) / 2 / _gamma(state, (dof + dim) / 2))
-    )
-    step = (_SHORTEST_STEP / math.sqrt(dim)) ** _uniform(state)
+    spread = 1.0 if math.isinf(dof) else math.sqrt((dof + norm) / 2 / gamma(state, (dof + dim) / 2))
+    step = (_SHORTEST_STEP / math.sqrt(dim)) ** uniform(state)
     for i in range(dim):
-        z[i] = math.sqrt(1 - step * step) * z[i] + step * spread * _normal(state)
+        z[i] = math.sqrt(1 - step * step) * z[i] + step * spread * normal(state)
     references = np.empty((dim, 1))
     _affine(factors[term], z, means[term], references.reshape(dim), True)
     values = triangular.transport(references, terms[spans[k, 0] : spans[k, 1]], True)[0]
@@ -167,7 +139,7 @@ def _propose(flat: Flat, point: Floats, state: Array, proposed: Floats) -> tuple
 
 
 @inlined
-def _eagerness(log_weight: float) -> float:
+def eagerness_at(log_weight: float) -> float:
     """Return the chance that a local move is tried at a point of this normalised weight."""
     rise = (log_weight - math.log(CALM_WEIGHT)) / math.log(STICKY_WEIGHT / CALM_WEIGHT)
     return min(max(rise, 0.0), 1.0)
@@ -203,13 +175,13 @@ def jump_and_step(
             for i in range(len(point)):
                 point[i] = candidates[n, i] if moved else points[n, i]
         for attempt in range(max(cursor[1] - 1, 0), ATTEMPTS):
-            eagerness = _eagerness(held[0] - log_evidence)
+            eagerness = eagerness_at(held[0] - log_evidence)
             if eagerness == 0.0:
                 break
             state[0] = np.uint64(seeds[n]) * np.uint64(ATTEMPTS) + np.uint64(attempt)
-            if _uniform(state) >= eagerness:
+            if uniform(state) >= eagerness:
                 continue
-            logq, hastings = _propose(flat, point, state, proposed)
+            logq, hastings = propose(flat, point, state, proposed)
             if not abs(logq) < math.inf:
                 continue
             if len(workspace[0]):
@@ -220,8 +192,8 @@ def jump_and_step(
             cursor[1] = 0
             result[EVALUATIONS] += 1.0
             result[INVALID] += not value < math.inf
-            hastings += math.log(_eagerness(value - logq - log_evidence) / eagerness)
-            if value < math.inf and _uniform(state) < acceptance(value - result[LOGP] + hastings):
+            hastings += math.log(eagerness_at(value - logq - log_evidence) / eagerness)
+            if value < math.inf and uniform(state) < acceptance(value - result[LOGP] + hastings):
                 result[LOGP], held[0] = value, value - logq
                 for i in range(len(point)):
                     point[i] = proposed[i]

@@ -41,7 +41,11 @@ _SHARED_PARAMETERS = """vars : list of variables, optional
         False makes one step for each variable."""
 
 _PROPOSAL_PARAMETER = """proposal : Proposal, optional
-        A warm start: tuning begins from this proposal instead of searching for the mode."""
+        A warm start: tuning begins from this proposal instead of searching for the mode.
+    effects : bool or list of variables
+        Group effects, which are independent across groups given all else, are carried along by
+        the proposal of the other parameters. True finds them where that pays, False makes one
+        joint proposal, and a list of variables or names insists on those."""
 
 
 def _with_shared_parameters(step: Any) -> Any:
@@ -58,6 +62,7 @@ def _recipe(
     initial_mean: ArrayLike | None,
     initial_cov: ArrayLike | None,
     proposal: Proposal | None = None,
+    effects: Any = False,
 ) -> Recipe:
     if not isinstance(policy, PaperPolicy):
         check_choice("policy", policy, ("default", "paper"))
@@ -77,9 +82,23 @@ def _recipe(
             raise ValueError(
                 "`proposal` needs the default policy, and no `initial_mean` or `initial_cov`."
             )
-    return Recipe(
-        options, schedule, check_count("thin", thin, 1), initial_mean, initial_cov, proposal
-    )
+    thin, effects = check_count("thin", thin, 1), _effect_names(effects)
+    recipe = Recipe(options, schedule, thin, initial_mean, initial_cov, proposal, effects)
+    if isinstance(effects, tuple) and not recipe.seeks_groups:
+        raise ValueError("`effects` needs the default policy, without `antithetic`.")
+    return recipe
+
+
+def _effect_names(effects: Any) -> tuple[str, ...] | bool:
+    if effects is None or isinstance(effects, bool):
+        return bool(effects)
+    listed = effects if isinstance(effects, list | tuple) else [effects]
+    names = tuple(getattr(each, "name", each) for each in listed)
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(
+            f"`effects` must be True, False, or variables or their names, not {effects!r}."
+        )
+    return names or False
 
 
 @_with_shared_parameters
@@ -115,6 +134,7 @@ class TCopulaIMH(AdaptiveStep):
         initial_mean: ArrayLike | None = None,
         initial_cov: ArrayLike | None = None,
         proposal: Proposal | None = None,
+        effects: Any = True,
         thin: int = 1,
         model: Any = None,
         rng: Any = None,
@@ -126,7 +146,7 @@ class TCopulaIMH(AdaptiveStep):
             CopulaFamily, antithetic=bool(antithetic), fixed_component=bool(fixed_component)
         )
         recipe = _recipe(
-            options, policy, max_evaluations, thin, initial_mean, initial_cov, proposal
+            options, policy, max_evaluations, thin, initial_mean, initial_cov, proposal, effects
         )
         self._configure(recipe, vars, model, rng, initial_point, compile_kwargs)
 
@@ -152,6 +172,7 @@ class MixtureIMH(AdaptiveStep):
         initial_mean: ArrayLike | None = None,
         initial_cov: ArrayLike | None = None,
         proposal: Proposal | None = None,
+        effects: Any = True,
         thin: int = 1,
         model: Any = None,
         rng: Any = None,
@@ -161,7 +182,7 @@ class MixtureIMH(AdaptiveStep):
     ) -> None:
         options = Options(NormalMixtureFamily)
         recipe = _recipe(
-            options, policy, max_evaluations, thin, initial_mean, initial_cov, proposal
+            options, policy, max_evaluations, thin, initial_mean, initial_cov, proposal, effects
         )
         self._configure(recipe, vars, model, rng, initial_point, compile_kwargs)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._adaptation.conditional import ConditionalPolicy
 from .._adaptation.default import DefaultPolicy
+from .._adaptation.hierarchy import HierarchyPolicy
 from .._adaptation.importance import EstimatedLikelihood
 from .._adaptation.paper import PaperPolicy, ScheduledRefits
 from .._adaptation.policy import Policy
@@ -20,7 +21,7 @@ from .._target.layout import Layout
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """What a step was asked for."""
+    """What a step was asked for. `effects` is their names, or whether to look for them."""
 
     options: Options
     schedule: PaperPolicy | None
@@ -28,6 +29,12 @@ class Recipe:
     initial_mean: Any = None
     initial_cov: Any = None
     proposal: Proposal | None = None
+    effects: tuple[str, ...] | bool = False
+
+    @property
+    def seeks_groups(self) -> bool:
+        """Whether effects may be carried. Only the default policy's plain proposals can."""
+        return bool(self.effects) and self.schedule is None and not self.options.antithetic
 
     def options_for(self, layout: Layout) -> Options:
         """Check the user's starting values against the variables as they are now."""
@@ -68,6 +75,8 @@ class Recipe:
             policy = ScheduledRefits(options, schedule)
         elif options.walk is not None:
             policy = (ConditionalCovariance if density.conditional else SearchedCovariance)(options)
+        elif (grouping := density.grouping()) is not None:
+            policy = HierarchyPolicy(options, grouping, insisted=self.effects is not True)
         else:
             policy = (ConditionalPolicy if density.conditional else DefaultPolicy)(options)
         if density.integrated:

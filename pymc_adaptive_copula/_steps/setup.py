@@ -41,6 +41,7 @@ class Setup:
     ) -> None:
         self.name, self.recipe, self.target, self.token = name, recipe, target, uuid.uuid4().hex
         self.dtypes = {variable.name: variable.dtype for variable in variables}
+        self._effects = _value_names(recipe.effects, target.model, len(variables))
         # Compiling now lets forked workers inherit the result.
         layout = target.layout(target.initial_point(0) | point)
         recipe.options_for(self.own_layout(layout))
@@ -67,6 +68,8 @@ class Setup:
 
     def snapshot(self, layout: Layout) -> Snapshot:
         """Read the model's data, and compile whatever is not compiled yet."""
+        if self.recipe.seeks_groups and len(self.dtypes) == len(layout.names):
+            return self.target.grouped_snapshot(layout, self._effects)
         return self.target.snapshot(layout)
 
     def density(self, snapshot: Snapshot, evaluate: Evaluate = evaluate_here) -> ModelDensity:
@@ -102,3 +105,21 @@ class Setup:
             "improper_prior": True,
         } | (transition.constants() if transition else {})
         return {name: known.get(name, 0) for name in self.stat_types}
+
+
+def _value_names(
+    effects: tuple[str, ...] | bool, model: Any, sampled: int
+) -> tuple[str, ...] | None:
+    """Return the value variables behind the effects that a user named, if any."""
+    if isinstance(effects, bool):
+        return None
+    known = {
+        v.name: model.rvs_to_values[rv].name
+        for rv in model.free_RVs
+        for v in (rv, model.rvs_to_values[rv])
+    }
+    if unknown := [name for name in effects if name not in known]:
+        raise ValueError(f"`effects` must be free variables of the model, and {unknown} are not.")
+    if sampled < len(model.free_RVs):
+        raise ValueError("`effects` needs a step on all of the model's variables.")
+    return tuple(dict.fromkeys(known[name] for name in effects))

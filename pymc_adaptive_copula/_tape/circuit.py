@@ -102,8 +102,8 @@ class Circuit:
         return np.arange(node.start, self.size)
 
     def inputs(self, count: int) -> Ints:
-        """Make slots that are filled for each evaluation."""
-        return self._add("input", count) if count else np.empty(0, np.int64)
+        """Make the slots that are filled for each evaluation. This must be the first node."""
+        return self._add("input", count)
 
     def constants(self, values: Any) -> Ints:
         """Name known numbers. Equal ones share a slot, which reveals repeated work."""

@@ -84,10 +84,10 @@ class Planner:
         self._cache: dict[bytes, Operand] = {}
         # For each node: its steps, and each element's step number and position.
         self._homes: dict[int, tuple[list[Step], Ints, Ints]] = {}
-        for slots, step in zip(inputs, self.inputs):
-            for node, _, elements in circuit.by_owner(slots):
-                assert node is not None
-                self._homes[node.index] = [step], 0 * elements, elements
+        numbers, positions = np.empty((2, circuit.nodes[0].size), np.int64)
+        for number, slots in enumerate(inputs):
+            numbers[slots], positions[slots] = number, np.arange(len(slots))
+        self._homes[0] = self.inputs, numbers, positions
         for node, pieces in reversed(self._needed(outputs)):
             numbers, positions = np.empty((2, node.size), np.int64)
             for number, elements in enumerate(pieces):

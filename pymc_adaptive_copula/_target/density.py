@@ -8,6 +8,7 @@ import numpy as np
 from .._arrays import Floats, Ints
 from .._kernels.player import Workspace
 from .._transitions.density import Density
+from .._transitions.groups import Grouping
 from .evaluators import Evaluator, OnePointEvaluator
 from .target import Snapshot
 
@@ -66,6 +67,14 @@ class ModelDensity(Density):
         if self.lends_tape and isinstance(single, OnePointEvaluator):
             return single.tape.workspace()
         return super().workspace()
+
+    def grouping(self) -> Grouping | None:
+        """See `Density`."""
+        return self.snapshot.grouping
+
+    def label(self, column: int) -> str:
+        """See `Density`."""
+        return self.snapshot.layout.label(int(self.columns[column]), self.snapshot.coordinates)
 
     def _values(self, evaluator: Evaluator, points: Floats) -> Floats:
         if not len(points):

@@ -71,15 +71,12 @@ class OnePointEvaluator(Evaluator):
         return self.tape(rows)
 
 
-def traced(
-    graph: Graph, data: Sequence[Any], *groups: Ints
-) -> tuple[Circuit, list[Ints], list[Ints]]:
-    """Return a circuit, its inputs for each group of columns, and the slots of each output."""
-    tracer, flat = Tracer(), np.empty(graph.layout.size, np.int64)
-    inputs = [tracer.circuit.inputs(len(columns)) for columns in groups]
-    flat[np.concatenate(groups)] = np.concatenate(inputs)
+def traced(graph: Graph, data: Sequence[Any]) -> tuple[Circuit, Ints, list[Ints]]:
+    """Return a circuit, its inputs, which are the flat point, and the slots of each output."""
+    tracer = Tracer()
+    inputs = tracer.circuit.inputs(graph.layout.size)
     values = [
-        Traced(part) if part.size else part * 1.0 for part in graph.layout.split(flat).values()
+        Traced(part) if part.size else part * 1.0 for part in graph.layout.split(inputs).values()
     ]
     outputs = tracer.run([*graph.parameters, *graph.data], graph.outputs, [*values, *data])
     return tracer.circuit, inputs, [slots_of(tracer.circuit, output) for output in outputs]
@@ -105,15 +102,15 @@ class TapeEvaluator(Evaluator):
 
     def __init__(self, graph: Graph, data: Sequence[Any], summed: bool, plain: Evaluator) -> None:
         self._graph, self._data, self._summed, self._plain = graph, data, summed, plain
-        circuit, inputs, outputs = traced(graph, data, np.arange(graph.layout.size))
+        circuit, inputs, outputs = traced(graph, data)
         self.shapes = tuple(output.shape for output in outputs)
         slots = np.concatenate([output.ravel() for output in outputs])
         if not len(slots):
             raise Unsupported("There is nothing to compute.")
         slots = total(circuit, slots) if summed else slots
-        self.tape: Tape | None = link(circuit, inputs, slots, batched=True)
+        self.tape: Tape | None = link(circuit, [inputs], slots, batched=True)
         self._one = (
-            OnePointEvaluator(link(circuit, inputs, slots, batched=False)) if summed else None
+            OnePointEvaluator(link(circuit, [inputs], slots, batched=False)) if summed else None
         )
         self._verified = False
 

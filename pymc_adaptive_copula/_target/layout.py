@@ -1,9 +1,10 @@
 """Where each value variable lies in a flat vector."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -42,6 +43,21 @@ class Layout:
             for name, shape in zip(self.names, self.shapes)
             for index in np.ndindex(shape)
         ]
+
+    def label(
+        self, column: int, coordinates: Mapping[str, tuple[Sequence[Any] | None, ...]]
+    ) -> str:
+        """Name one element, by the `coordinates` along each axis of its variable where there are any."""
+        name, shape = next(
+            p for p in zip(self.names, self.shapes) if column < self.slices[p[0]].stop
+        )
+        index = np.unravel_index(column - self.slices[name].start, shape)
+        axes = coordinates.get(name, (None,) * len(shape))
+        parts = [
+            labels[n] if labels and len(labels) == size else n
+            for n, size, labels in zip(index, shape, axes)
+        ]
+        return f"{name}[{', '.join(map(str, parts))}]" if shape else name
 
     def columns(self, names: Iterable[str]) -> Ints:
         """Return the positions of these variables' elements."""

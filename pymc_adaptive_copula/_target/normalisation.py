@@ -1,6 +1,7 @@
 """Finds priors that do not integrate to one, which leave an arbitrary constant in the evidence."""
 
 import logging
+import re
 import warnings
 from typing import Any
 
@@ -18,8 +19,10 @@ _log = logging.getLogger("pymc_adaptive_copula")
 
 # A cut that these draws all miss is unlikely to move the log evidence by more than 0.01.
 _DRAWS = 500
-# PyMC's densities of these lack their constants, or have wrong ones.
-_UNNORMALISED = ("ICARRV", "CARRV", "_LKJCholeskyCovRV", "LKJCorrRV")
+# PyMC's densities of these lack their constants. Those of LKJ are wrong in 5.28, and right in 6.5.
+_UNNORMALISED = ["ICARRV", "CARRV"]
+if tuple(map(int, re.findall(r"\d+", pm.__version__)[:2])) < (6, 5):
+    _UNNORMALISED += ["_LKJCholeskyCovRV", "LKJCorrRV"]
 
 
 def has_unnormalised_prior(model: Any) -> bool:

@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,14 @@ import pytensor.tensor as pt
 from pymc.exceptions import SamplingError
 from pymc.initial_point import make_initial_point_fn
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import applys_between
+from pytensor.graph.traversal import ancestors, applys_between
 
 from .._arrays import Array, Floats
 from .._estimable import EstimableOp
-from .evaluators import Evaluator
+from .._transitions.groups import Grouping
+from .evaluators import Evaluator, TapeEvaluator
 from .graph import Graph, detach, holds_black_box
+from .grouping import find_grouping
 from .layout import Layout
 from .normalisation import has_unnormalised_prior
 from .prior_range import angles, prior_range
@@ -55,6 +57,8 @@ class Snapshot:
         estimated log density and the moments of the `integrated` effects.
     is_angle : ndarray
         Marks the elements with a circular transform, along which the density repeats for ever.
+    grouping, coordinates
+        The effects that are carried, if any, and the labels along each axis of their variables.
     """
 
     layout: Layout
@@ -64,6 +68,8 @@ class Snapshot:
     prior_centre: Floats
     prior_spread: Floats
     is_angle: Array
+    grouping: Grouping | None = None
+    coordinates: dict[str, Any] = field(default_factory=dict)
 
 
 class Target:
@@ -137,6 +143,41 @@ class Target:
             snapshot = Snapshot(layout, logp, estimator, groups, *prior)
             self._cache["snapshot", layout] = snapshot
         return snapshot
+
+    def grouped_snapshot(self, layout: Layout, named: tuple[str, ...] | None) -> Snapshot:
+        """Return a snapshot with the `named` effects, or with those that can be found."""
+        plain, key = self.snapshot(layout), ("grouped", layout, named)
+        if self._cache.get(key, (None,))[0] is not plain:
+            grouping, model, program = None, self.model, self.log_density(layout)
+            if (
+                isinstance(plain.logp, TapeEvaluator)
+                and plain.logp.tape
+                and not plain.is_angle.any()
+            ):
+                free = set(model.free_RVs)
+                centred = {
+                    model.rvs_to_values[rv].name
+                    for rv in free
+                    if free & set(ancestors(rv.owner.inputs))
+                }
+                grouping = find_grouping(program.graph, program.data, named, centred)
+            elif named is not None:
+                raise ValueError(
+                    "`effects` need a model that runs as a tape: one without black boxes, angles, "
+                    "unusual Ops or a compile mode."
+                )
+            dims = {
+                value.name: model.named_vars_to_dims.get(rv.name)
+                for value, rv in model.values_to_rvs.items()
+            }
+            coordinates = {
+                name: tuple(map(model.coords.get, own)) for name, own in dims.items() if own
+            }
+            self._cache[key] = (
+                plain,
+                replace(plain, grouping=grouping, coordinates=coordinates) if grouping else plain,
+            )
+        return self._cache[key][1]
 
     def _estimator(self, layout: Layout) -> tuple[Program | None, int]:
         if ("estimator", layout) not in self._cache:

@@ -23,10 +23,13 @@ class Density:
         The number of effects that `estimate` integrates out; 0 if there is no `estimate`.
     costly : bool
         Whether it runs a user's own code.
+    price : int
+        The most evaluations of the model that one value can take.
     """
 
     integrated = 0
     costly = False
+    price = 1
 
     def __init__(self, function: Callable[[Floats], Floats], dim: int) -> None:
         self._function = function
@@ -35,6 +38,14 @@ class Density:
     def __call__(self, points: Floats) -> Floats:
         """Return the log density of each row."""
         return self._function(points)
+
+    def charged(self, points: Floats) -> tuple[Floats, int]:
+        """Return the log density of each row, and the evaluations of the model that they took."""
+        return self(points), len(points)
+
+    def label(self, column: int) -> str:
+        """Name a coordinate for the user."""
+        return f"parameter {column}"
 
     def at(self, point: Floats) -> float:
         """Return the log density of one point, as `workspace` would."""

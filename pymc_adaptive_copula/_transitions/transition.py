@@ -42,6 +42,10 @@ class Transition:
         """Return any sample stats of its own, which are the same for every draw."""
         return {}
 
+    def trouble(self, state: State, density: Density) -> str | None:
+        """Return a warning of its own, if the run up to `state` calls for one."""
+        return None
+
     def reseeded(self, rng: np.random.Generator) -> Self:
         """Return the same moves with fresh random streams."""
         fresh = {id(old): Stream.start(rng, old.block_size) for old in self.streams()}

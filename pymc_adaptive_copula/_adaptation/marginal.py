@@ -1,0 +1,100 @@
+"""The posterior of a hierarchical model's shared parameters, with the effects integrated out.
+
+Tuning searches this. The joint mode of a centred model, where the effects' scale is zero, holds no
+mass, and is no mode here.
+"""
+
+import itertools
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+
+from .._arrays import Floats
+from .._kernels import groups
+from .._transitions.density import Density
+from .._transitions.groups import Grouping
+
+# Newton's steps to standardise the effects: from afar, and from the frame of a typical point.
+FAR_PASSES, NEAR_PASSES = 12, 5
+# Gauss-Hermite nodes for each effect, in blocks of one and two. Larger blocks get two on each axis.
+_NODES = {1: 5, 2: 3}
+NO_SEED = np.empty(0, np.uint64)
+
+
+def stencil_size(size: int) -> int:
+    """Return the evaluations that fix a parabola in `size` dimensions."""
+    return (size + 1) * (size + 2) // 2
+
+
+def quadrature(size: int, nodes: int | None = None) -> Floats:
+    """Return a rule for a block of `size` effects, as rows of a log weight and a point."""
+    if nodes or size in _NODES:
+        x, weights = hermegauss(nodes or _NODES[size])
+        grid = np.array(list(itertools.product(range(len(x)), repeat=size)))
+        points, log_weights = x[grid], np.log(weights)[grid].sum(axis=1)
+    else:
+        points = np.sqrt(size) * np.vstack([np.eye(size), -np.eye(size)])
+        log_weights = np.full(2 * size, size / 2 * np.log(2 * np.pi) - np.log(2 * size))
+    return np.column_stack([log_weights + (points**2).sum(axis=1) / 2, points])
+
+
+class Marginal(Density):
+    """Integrates each group by adaptive quadrature. An evaluation is one pass over all groups.
+
+    Attributes
+    ----------
+    start : ndarray
+        The frame that Newton's method begins from. While `following`, it is the best point's so far.
+    """
+
+    def __init__(self, density: Density, grouping: Grouping, point: Floats) -> None:
+        self.groups, self.following, self._best = grouping, True, -np.inf
+        self.prior_centre = density.prior_centre[grouping.shared]
+        self.prior_spread = density.prior_spread[grouping.shared]
+        self.start = grouping.frame_around(point[grouping.blocks], np.ones(grouping.blocks.shape))
+        self.passes, self.nodes = FAR_PASSES, quadrature(len(grouping.blocks))
+        self.made = 0
+
+    @property
+    def price(self) -> int:  # type: ignore[override]
+        """See `Density`."""
+        return self.passes * stencil_size(len(self.groups.blocks)) + len(self.nodes)
+
+    def frame_at(self, shared: Floats) -> Floats:
+        """Standardise the effects."""
+        frame = np.empty(self.start.shape)
+        with self.groups.tape.workspace() as workspace:
+            self.made += groups.standardise(workspace, shared, self.start, frame, self.passes)
+        return frame
+
+    def integrals(
+        self, shared: Floats, frame: Floats, nodes: Floats, seed: Floats = NO_SEED
+    ) -> Floats:
+        """Return each group's log integral by other `nodes`, as `groups.integrate` does."""
+        self.made += len(nodes)
+        with self.groups.tape.workspace() as workspace:
+            groups.standardise(workspace, shared, frame, frame.copy(), 0)
+            return groups.integrate(workspace, frame, nodes, seed)
+
+    def values(self, shared: Floats, frame: Floats, z: Floats) -> Floats:
+        """Return each group's log density at standardised effects, then the shared terms."""
+        self.made += 1
+        with self.groups.tape.workspace() as workspace:
+            return groups.values_at(workspace, shared, frame, z)
+
+    def charged(self, points: Floats) -> tuple[Floats, int]:
+        """See `Density`."""
+        before, values = self.made, np.empty(len(points))
+        frame, best = np.empty(self.start.shape), self.start
+        with self.groups.tape.workspace() as workspace:
+            for n, shared in enumerate(points):
+                self.made += groups.standardise(workspace, shared, self.start, frame, self.passes)
+                values[n] = groups.integrate(workspace, frame, self.nodes, NO_SEED).sum()
+                if self.following and self._best < values[n] < np.inf:
+                    self._best, best = values[n], frame.copy()
+        self.start, self.made = best, self.made + len(points) * len(self.nodes)
+        return values, self.made - before
+
+    def __call__(self, points: Floats) -> Floats:
+        """See `Density`."""
+        return self.charged(points)[0]

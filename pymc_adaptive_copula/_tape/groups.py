@@ -1,0 +1,115 @@
+"""Finds the inputs of a total that fall into independent groups, and sums each group's terms.
+
+Nothing is recognised. Two inputs are in one group if some term depends on both.
+"""
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from .._arrays import Array, Ints
+from .circuit import Circuit, Node
+from .sums import Expansion
+
+
+class Dependence:
+    """Which of a circuit's first slots, its inputs, each term of a total depends on."""
+
+    def __init__(self, circuit: Circuit, terms: Ints, inputs: int) -> None:
+        self._circuit, self._inputs = circuit, inputs
+        self._expansion = expansion = Expansion.of(circuit, terms)
+        self._parts = [expansion.times(part.slots, part.factors) for part in expansion.parts]
+        self._parts += [
+            expansion.times(circuit.constants([1.0]), key) for key in expansion.constants
+        ]
+        self._weights = [part.weights for part in expansion.parts]
+        self._weights += [np.array([value]) for value in expansion.constants.values()]
+        # A check on all rows at once, or a sum that was expanded, must not tie groups together.
+        needed = self._owners([*self._parts, *expansion.conditions])
+        for node in reversed(circuit.nodes):
+            if node.index in needed:
+                needed |= self._owners(node.operands)
+        self._nodes = [node for node in circuit.nodes if node.index in needed and node.operands]
+
+    def _owners(self, arrays: "list[Ints] | tuple[Ints, ...]") -> set[int]:
+        return {
+            node.index for slots in arrays for node, *_ in self._circuit.by_owner(slots) if node
+        }
+
+    def _follow(self, chosen: Ints) -> tuple[Ints, Ints]:
+        """Return one chosen input that each slot depends on, or -1, and the pairs that ever meet.
+
+        The result has a last entry of -1, to which constants are sent.
+        """
+        marks = np.full(self._circuit.size + 1, -1)
+        marks[chosen], pairs = chosen, [np.empty((2, 0), np.int64)]
+        for node in self._nodes:
+            found = [marks[np.maximum(operand, -1)] for operand in node.operands]
+            if max(each.max() for each in found) >= 0:
+                results, sources = _edges(node, found)
+                own = marks[node.start : node.start + node.size]
+                np.maximum.at(own, results, sources)
+                pairs.append(
+                    np.array([own[results], sources])[:, (own[results] != sources) & (sources >= 0)]
+                )
+        return marks, np.hstack(pairs)
+
+    def blocks(self, chosen: Ints, largest: int) -> Ints:
+        """Return the groups of one size, up to `largest`, that hold most of the `chosen` inputs.
+
+        The result is (member, group).
+        """
+        pairs = self._follow(chosen)[1]
+        links = coo_array((np.ones(pairs.shape[1], bool), tuple(pairs)), (self._inputs,) * 2)
+        labels = connected_components(links, directed=False)[1][chosen]
+        sizes = np.bincount(labels)[labels]
+        size = int(np.bincount(sizes, minlength=largest + 1)[: largest + 1].argmax()) or 1
+        kept = np.flatnonzero(sizes == size)
+        return chosen[kept[np.argsort(labels[kept], kind="stable")]].reshape(-1, size).T
+
+    def totals(self, blocks: Ints) -> Ints:
+        """Return the slots of each group's total, then of the terms that belong to no group."""
+        circuit, count = self._circuit, blocks.shape[1]
+        group_of = np.full(self._inputs + 1, count)
+        group_of[blocks] = np.arange(count)
+        labels = group_of[self._follow(blocks.ravel())[0]]
+        terms = [
+            circuit.apply("mul", s, circuit.constants(w))
+            for s, w in zip(self._parts, self._weights)
+        ]
+        values = _sums(circuit, terms, [labels[np.maximum(s, -1)] for s in self._parts], count + 1)
+        if not (conditions := self._expansion.conditions):
+            return values
+        failed = [circuit.apply("not", slots) for slots in conditions]
+        failures = _sums(
+            circuit, failed, [labels[np.maximum(s, -1)] for s in conditions], count + 1
+        )
+        return circuit.apply("select", failures, circuit.constants(-np.inf), values)
+
+
+def _edges(node: Node, marks: list[Ints]) -> tuple[Ints, Ints]:
+    """List each result of a node beside the mark of each operand that it reads."""
+    if node.kind == "product":
+        rows, columns = np.nonzero(node.table[:, marks[0] >= 0])
+        return rows, marks[0][marks[0] >= 0][columns]
+    results = node.table if node.kind == "segments" else np.arange(len(marks[0])) % node.size
+    return np.tile(results, len(marks)), np.concatenate(marks)
+
+
+def _sums(circuit: Circuit, terms: list[Ints], labels: list[Ints], count: int) -> Ints:
+    """Add up terms by their labels, with as few passes that scatter as may be."""
+    alike: dict[bytes, tuple[Ints, Array]] = {}
+    shared = [np.empty(0, np.int64)]
+    for slots, own in zip(terms, labels):
+        if (own == count - 1).all():
+            shared.append(slots)
+        elif (key := own.tobytes()) in alike:
+            alike[key] = circuit.apply("add", alike[key][0], slots), own
+        else:
+            alike[key] = slots, own
+    pairs = [*alike.values(), (circuit.sum(np.concatenate(shared)), np.array([count - 1]))]
+    # Short lists of terms share one pass, since each pass also clears and adds all the sums.
+    few = [pair for pair in pairs if 2 * len(pair[0]) < count]
+    pairs = [pair for pair in pairs if 2 * len(pair[0]) >= count]
+    pairs += [tuple(map(np.concatenate, zip(*few)))] if few else []
+    return circuit.add_all([circuit.segment_sums(slots, own, count) for slots, own in pairs])
