@@ -94,6 +94,15 @@ def ess(draws: xr.Dataset, method: str) -> xr.Dataset:
     return result.to_dataset() if isinstance(result, xr.DataTree) else result
 
 
+def rhat(draws: xr.Dataset) -> xr.Dataset:
+    """Return ArviZ's rank-normalised R-hat."""
+    import arviz
+
+    with np.errstate(all="ignore"):
+        result = arviz.rhat(draws)
+    return result.to_dataset() if isinstance(result, xr.DataTree) else result
+
+
 def zarr_stat_type(kind: Any) -> Any:
     """Return a stat's type as a ZarrTrace needs it. Zarr 2, which PyMC 5 uses, has no strings."""
     is_text = isinstance(kind, np.dtypes.StringDType)

@@ -87,11 +87,11 @@ def inefficiency(
         return xr.apply_ufunc(
             _truncated_kernel, draws, input_core_dims=core, vectorize=True, output_dtypes=[float]
         )
-    return draws.sizes["chain"] * draws.sizes["draw"] / _arviz_ess(draws, "bulk")
+    return draws.sizes["chain"] * draws.sizes["draw"] / arviz_ess(draws, "bulk")
 
 
-def _arviz_ess(draws: xr.Dataset, method: str) -> xr.Dataset:
-    """ArviZ counts constant draws as independent, so a stuck chain is set to zero here."""
+def arviz_ess(draws: xr.Dataset, method: str) -> xr.Dataset:
+    """Return ArviZ's ESS, but zero for a chain that never moves, which it counts as independent."""
     moves = (draws.min("draw") != draws.max("draw")).all("chain")
     return _compat.ess(draws.astype(float), method).where(moves, 0.0)
 
@@ -147,6 +147,6 @@ def efficiency_table(
         for name, values in {"if": factors, "ess": 1e4 / factors, "ect": factors * seconds}.items():
             row |= {f"{name}_{f.__name__}": float(f(values)) for f in (np.min, np.median, np.max)}
         for method in ("bulk", "tail"):
-            row[f"ess_{method}"] = float(_elements(_arviz_ess(draws, method)).min())
+            row[f"ess_{method}"] = float(_elements(arviz_ess(draws, method)).min())
         rows.append(row)
     return pd.DataFrame(rows, index=pd.Index(list(results)))

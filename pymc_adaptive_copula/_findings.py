@@ -1,6 +1,7 @@
 """What the samplers can find wrong with a run, and what a user can do about it."""
 
 _NAN = "The log density was NaN"
+_NOISY = "The likelihood is noisy"
 _RETHINK = (
     "Reparametrise (non-centre hierarchical effects, tighten vague priors), or use NUTS if the "
     "model has gradients."
@@ -80,9 +81,9 @@ def noisy_estimate(variance: float, draws: int) -> str:
     )
 
 
-def is_about_nan(message: str) -> bool:
-    """Whether `invalid_logp` wrote this."""
-    return message.startswith(_NAN)
+def common_topic(message: str) -> str | None:
+    """Return what a message is about, if every chain would say the same of the model."""
+    return next((topic for topic in (_NAN, _NOISY) if message.startswith(topic)), None)
 
 
 def modes_unfinished(count: int) -> str:
@@ -136,4 +137,24 @@ def groups_misfit(labels: list[str]) -> str:
     return (
         f"The effects of {_some(labels)} have a second mode or a very long tail, which their "
         "proposal seldom reaches, so their draws may be wrong. Try `effects=False`, or NUTS."
+    )
+
+
+def noisy_likelihood(noise: float) -> str:
+    """Say what it means that a black box gave two values at one point."""
+    return (
+        f"{_NOISY}: at one point its log varies with an SD of about {noise:.2g}. Each state keeps "
+        "its value, so the draws are exact only if the likelihood itself, not its log, is estimated "
+        "without bias. Chains stick more as the SD grows, and badly above 1.5: average more "
+        "simulations, or fix the simulator's seed."
+    )
+
+
+def cut_short(cause: str, draws: int, target: float | None, ess: float, rhat: float) -> str:
+    """Say that a run ended before it had what was asked for."""
+    text = f"The run stopped at {cause}, with {draws:,} draws a chain"
+    if target is None:
+        return f"{text}."
+    return (
+        f"{text}: the smallest ESS is {ess:.0f} of the {target:g} wanted, and R-hat is {rhat:.3f}."
     )

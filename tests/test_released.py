@@ -67,8 +67,6 @@ SIGNATURES = {
     "datasets.load_verbagg": "",
     "datasets.simulate_pap_smear": "random_seed=0",
 }
-# None stands for "as the policy likes", which under the released policies is False.
-NOW_OPTIONAL = {("sample", "shared_tuning")}
 
 
 @pytest.mark.parametrize("name", SIGNATURES)
@@ -78,7 +76,7 @@ def test_released_arguments_keep_their_place_and_default(name):
     for position, (key, old) in enumerate(released.items()):
         new = present[key]
         assert new.kind == old.kind
-        assert new.default == old.default or ((name, key) in NOW_OPTIONAL and new.default is None)
+        assert new.default == old.default
         assert old.kind != old.POSITIONAL_OR_KEYWORD or list(present)[position] == key
     assert all(new.default is not new.empty for key, new in present.items() if key not in released)
 

@@ -93,8 +93,12 @@ class Climbers:
     def ends(self, meter: Meter, tries: int) -> list[tuple[Peak, Peak]]:
         """List each summit with the peak that stands for it: itself, unless it is a mere spike."""
         if (rough := ~self.settled).any() and 2 * self.points[rough].size <= meter.left:
-            where = self.points[rough], self.logp[rough], self.bases[rough]
-            self.bases[rough] *= calibrate(meter, *where, tries)[0][..., None]
+            where = (
+                self.points[rough],
+                self.logp[rough],
+                self.bases[rough] * np.sqrt(meter.resolution),
+            )
+            self.bases[rough] *= calibrate(meter, *where, tries, meter.resolution)[0][..., None]
         summits = map(Peak, self.points, self.logp.tolist(), self.bases)
         heaviest = map(Peak, self.best_points, self.best_logp.tolist(), self.best_bases)
         return [
@@ -109,6 +113,7 @@ class Climbers:
 
         The Hessian is measured where a climb has stalled, and everywhere if `measure`.
         """
+        self.heat = np.maximum(self.heat, meter.resolution)
         reach = np.sqrt(self.heat)[:, None]
         steps = self.bases * reach[..., None]
         scales, around = calibrate(meter, self.points, self.logp, steps, tries, self.heat)
@@ -121,7 +126,9 @@ class Climbers:
             / np.maximum(self.heat, _ROUNDING * np.abs(self.logp))[:, None]
         )
         best = (
-            (mass > self.best_mass) & (drops < _CALIBRATED).all(axis=1) & (self.heat < _CALIBRATED)
+            (mass > self.best_mass)
+            & (drops < _CALIBRATED).all(axis=1)
+            & (self.heat < _CALIBRATED * meter.resolution)
         )
         self.best_points[best], self.best_logp[best] = self.points[best], self.logp[best]
         self.best_bases[best], self.best_mass[best] = self.bases[best], mass[best]
@@ -160,7 +167,7 @@ class Climbers:
         self.logp, gain = logp, logp - self.logp
         self.pace = np.where(self.pace < np.inf, np.maximum(gain, self.pace / 2), gain)
 
-        self.stalled = (gain < _STALL) & (self.heat == 1)
+        self.stalled = (gain < _STALL * self.heat) & (self.heat == meter.resolution)
         cooled = self.heat / np.where(gain > self.heat, 2, 10)
         self.heat = np.maximum(np.maximum(1, cooled), 4 * np.minimum(self.heat, gain / dim))
         steady = (np.abs(np.log(_lengths(change))) < np.log(_SETTLED)).all(axis=1)

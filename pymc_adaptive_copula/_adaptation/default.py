@@ -1,7 +1,10 @@
 """The default policy: all adaptation happens before the first draw, on a budget of its own."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from .. import _findings
 from .._kernels.scan import scan_singles
 from .._proposals.ellipticals import Ellipticals
 from .._proposals.increments import LocalIncrements
@@ -11,6 +14,7 @@ from .._transitions.state import Draws, State
 from .._transitions.stream import Stream
 from .._transitions.sweep import BLOCK_SIZE, Sweep
 from .._transitions.transition import Transition
+from .noise import measure_noise
 from .policy import Policy
 from .pool import Round
 from .problem import Meter, Options
@@ -21,6 +25,8 @@ from .tuner import Tuner
 _REPLAYED_DRAWS = 1000
 # Tuning must not depend on a run's length, which a checkpoint can extend, so it assumes one.
 _USUAL_DRAWS, _MOST_JUMPS = 4000, 8
+# Beyond this, local moves cannot save a hopeless fit, and would only delay its end.
+_MOST_LOCAL_DIMENSIONS = 80
 # Antithetic pairs know nothing of weights, so a fit this inefficient gets two walks in every draw.
 _STICKY = 0.4
 
@@ -31,6 +37,7 @@ class DefaultPolicy(Policy):
     def __init__(self, options: Options) -> None:
         super().__init__(options)
         self._tuner: Tuner | None = None
+        self._noticed: list[str] = []
         self.stage = "searching"
 
     def budget(self, dim: int) -> int:
@@ -39,21 +46,27 @@ class DefaultPolicy(Policy):
 
     def prepare(self, density: Density, state: State, rng: np.random.Generator) -> State:
         """See `Policy`."""
-        budget = self.budget(len(state.point))
-        self._tuner = tuner = self._tuner or Tuner(self.options, state, budget)
+        tuner = self._tuner or self._new_tuner(density, state)
         tuner.spent = self.spent
         tuner.advance(density, rng)
         self.spent, self.stage, self.report.history = tuner.spent, tuner.stage, tuner.history
         if not (tuner.done and tuner.rounds):
             return state
-        meter, pool = Meter(density, budget, tuner.spent), tuner.rounds.pool
+        meter, pool = Meter(density, tuner.budget, tuner.spent), tuner.rounds.pool
         with np.errstate(all="ignore"):
-            self.report.findings = review(tuner, meter)
+            self.report.findings = self._noticed + review(tuner, meter)
         self.report.evidence = pool.log_evidence, pool.evidence_error
         self.spent, self._tuner, self.typical = meter.spent, None, tuner.typical()
         state = tuner.pick_start(rng)
         self._begin(tuner.rounds, state, rng)
         return state
+
+    def _new_tuner(self, density: Density, state: State) -> Tuner:
+        noise, calls = measure_noise(density, state)
+        self.options, self.spent = replace(self.options, noise=noise), self.spent + calls
+        self._noticed = [_findings.noisy_likelihood(noise)] * bool(noise)
+        self._tuner = Tuner(self.options, state, self.budget(len(state.point)))
+        return self._tuner
 
     def _begin(self, rounds: Rounds, state: State, rng: np.random.Generator) -> None:
         self.transition = choose_moves(rounds, self.options, self.spent // self.options.chains, rng)
@@ -85,9 +98,11 @@ def choose_moves(
         return Sweep.build(
             rng, rounds.proposal, increments, antithetic=True, jumps=jumps, walks=walks
         )
-    return LocalSweep(
-        rounds.proposal, Stream.start(rng, BLOCK_SIZE), jumps, rounds.pool.log_evidence
-    )
+    if latest.acceptance < HOPELESS and rounds.dim > _MOST_LOCAL_DIMENSIONS:
+        return Sweep.build(rng, rounds.proposal)
+    # A weight that is large by a lucky draw of the noise is no reason for local moves.
+    level = rounds.pool.log_evidence + options.noise * (2 + options.noise / 2)
+    return LocalSweep(rounds.proposal, Stream.start(rng, BLOCK_SIZE), jumps, level)
 
 
 def local_increments(rounds: Rounds) -> LocalIncrements:

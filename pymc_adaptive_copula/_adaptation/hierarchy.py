@@ -107,6 +107,7 @@ class HierarchyPolicy(DefaultPolicy):
         for _ in range(2):
             marginal.start = marginal.frame_at(shared)
         frame, size = marginal.start, len(grouping.blocks)
+        marginal.nodes = quadrature(size)
         integrals = marginal.integrals(shared, frame, marginal.nodes)
         skew = np.abs(integrals - marginal.integrals(shared, frame, quadrature(size, 1)))[:-1]
         marginal.following, marginal.passes = False, NEAR_PASSES

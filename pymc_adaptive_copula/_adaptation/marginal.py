@@ -52,7 +52,9 @@ class Marginal(Density):
         self.prior_centre = density.prior_centre[grouping.shared]
         self.prior_spread = density.prior_spread[grouping.shared]
         self.start = grouping.frame_around(point[grouping.blocks], np.ones(grouping.blocks.shape))
-        self.passes, self.nodes = FAR_PASSES, quadrature(len(grouping.blocks))
+        size = len(grouping.blocks)
+        # The search needs no more than the mode's neighbourhood, for which three nodes do.
+        self.passes, self.nodes = FAR_PASSES, quadrature(size, 3 if size == 1 else None)
         self.made = 0
 
     @property

@@ -38,10 +38,12 @@ _SIEVE = 32
 _WIDENING = 1.2
 # A coordinate far outside its prior is tried at these shares of its distance from the centre.
 _RETREATS = np.array([0.7, 0.45, 0.25, 0.1, 0.03])
+# A glance picks its scouts as the best of this many draws each.
+_GLANCE_SIEVE = 3
 # Scouts stay within this many SDs of the prior or of the peak: a black box may fail anywhere else.
 _REACH = 4.0
 # Tries at calibrating the steps: on setting out, and later.
-_TRIES = 12, 4
+_TRIES, _GLANCE_TRIES = (12, 4), (2, 1)
 # Up to this dimension an early Hessian costs less than the secant steps that it saves.
 _EARLY_HESSIAN = 20
 # After its first steps, a scout gives up unless its recent pace makes it a rival by this step.
@@ -130,9 +132,26 @@ class ModeSearch:
         is_near = distances([main], peak.point[None])[0, 0] < _BUMP_DISTANCE
         return peak.log_mass > main.log_mass - (_BUMP if is_near else _NEGLIGIBLE)
 
+    def glance(self, meter: Meter, rng: np.random.Generator) -> list[Peak]:
+        """Look for other modes with few calls, and return all that are known.
+
+        A few scouts climb, unless every way home is concave. The search is not over after this.
+        """
+        main, count = self.peaks[0], _FIRST_WAVE[0]
+        if count * (_GLANCE_SIEVE + len(_WAYPOINTS)) <= meter.left:
+            points, logp = self._scatter(meter, rng, main, count, _GLANCE_SIEVE)
+            scouts = Climbers.start(points, logp, main.basis, 2 * distances([main], points)[0])
+            if len(scouts := self._apart(meter, scouts)):
+                dips, concave = self._ways_home(meter, scouts.points, scouts.logp)
+                # Those that start nearest the peak are the least likely to leave it.
+                near = distances([main], scouts.points)[0].argsort().argsort() < count // 3
+                ranks = np.lexsort((-scouts.logp, near, ~dips)).argsort()
+                self._climb(meter, scouts[ranks < (2 + self._dim // 2) * (not concave.all())], True)
+        return [self.peaks[0], *filter(self._is_a_mode, self.peaks[1:])]
+
     def follow(self, meter: Meter, points: Floats, logp: Floats) -> list[Peak]:
         """Climb from points that a later stage came across, and return any new peaks."""
-        away = ~held(self._summits, points, logp) & (logp > -np.inf)
+        away = ~held(self._summits, points, logp, meter.resolution) & (logp > -np.inf)
         return self._climb(meter, Climbers.start(points[away], logp[away], self.peaks[0].basis))
 
     def _first_climber(self, meter: Meter, rng: np.random.Generator) -> Climbers:
@@ -142,7 +161,10 @@ class ModeSearch:
             point, logp = options.mean, value
         if options.factor is None:
             basis = np.diag(np.maximum(0.1, 1e-8 * np.abs(point)))
-            basis *= calibrate(meter, point[None], np.array([logp]), basis[None], _TRIES[0])[0].T
+            basis *= calibrate(
+                meter, point[None], np.array([logp]), basis[None], _TRIES[0], meter.resolution
+            )[0].T
+            basis /= np.sqrt(meter.resolution)
         else:
             basis = options.factor.T
         for spread in (2.0, 0.5, 0.1):
@@ -152,34 +174,40 @@ class ModeSearch:
                 return Climbers.start(jittered, value, basis)
         return Climbers.start(point[None], np.array([logp]), basis)
 
-    def _climb(self, meter: Meter, climbers: Climbers) -> list[Peak]:
+    def _climb(self, meter: Meter, climbers: Climbers, racing: bool = False) -> list[Peak]:
         """Climb to the top. Scouts stop short if they are bound for a known peak, or have no hope."""
-        known = len(self._peaks)
+        known, tries = len(self._peaks), _GLANCE_TRIES if racing else _TRIES
         for step in range(_MOST_STEPS + _STEPS_PER_DIMENSION * self._dim):
             if not 0 < len(climbers) * (4 * self._dim + 8) <= meter.left:
                 break
             measure = step == 1 and self._dim <= _EARLY_HESSIAN and not known
-            ended, climbers = climbers.advance(meter, _TRIES[step > 0], measure)
+            ended, climbers = climbers.advance(meter, tries[step > 0], measure)
             if ended is not None:
                 self._admit(meter, ended)
             if known and len(climbers):
                 hope = climbers.logp + max(_PATIENCE - step, 0) * climbers.pace
                 hopeful = (hope > self.peaks[0].logp - _RIVAL) | (step < _GRACE)
-                climbers = self._apart(climbers[hopeful])
+                if racing and climbers.logp.max() > self.peaks[0].logp + _BUMP:
+                    # One scout is bound for a better peak, and only the next best goes on with it.
+                    hopeful &= (-climbers.logp).argsort().argsort() < 2
+                climbers = self._apart(meter, climbers[hopeful])
         self._admit(
             meter, climbers[climbers.logp > max([-np.inf, *(p.logp for p in self._summits)])]
         )
         return self._peaks[known:]
 
-    def _apart(self, climbers: Climbers) -> Climbers:
+    def _apart(self, meter: Meter, climbers: Climbers) -> Climbers:
         """Keep the climbers that are outside the known peaks."""
         return climbers[
-            (climbers.logp > -np.inf) & ~held(self._summits, climbers.points, climbers.logp)
+            (climbers.logp > -np.inf)
+            & ~held(self._summits, climbers.points, climbers.logp, meter.resolution)
         ]
 
     def _admit(self, meter: Meter, ended: Climbers) -> None:
         for summit, peak in ended.ends(meter, _TRIES[0]):
-            if not held(self._summits, summit.point[None], np.array([summit.logp]))[0]:
+            if not held(
+                self._summits, summit.point[None], np.array([summit.logp]), meter.resolution
+            )[0]:
                 # The way into a spike is worth keeping only if it is the best place so far.
                 if peak is summit or all(peak.log_mass > p.log_mass + 1 for p in self._peaks):
                     self._peaks.append(peak)
@@ -195,15 +223,15 @@ class ModeSearch:
         points, logp = map(np.concatenate, zip(*starts))
         scouts = Climbers.start(points, logp, peaks[0].basis, 2 * distances(peaks[:1], points)[0])
         for _ in range(_SCOUT_STEPS):
-            if len(scouts := self._apart(scouts)):
+            if len(scouts := self._apart(meter, scouts)):
                 scouts = scouts.advance(meter, 1, False)[1]
-        if not len(scouts := self._apart(scouts)):
+        if not len(scouts := self._apart(meter, scouts)):
             return scouts
         # A scout with no valley before it may still be bound elsewhere, so a few of those climb too,
         # unless the density is concave on its way: a log-concave target has one mode.
         fewest = int(np.clip(_FIRST_CLIMBS_WORK // self._dim**2, *_FIRST_CLIMBS))
-        fewest = _FIRST_CLIMBS[0] if self._options.thrifty else fewest
         apart, concave = self._ways_home(meter, scouts.points, scouts.logp)
+        fewest = min(apart.sum(), _FIRST_CLIMBS[0]) if self._options.thrifty else fewest
         ranked = np.lexsort((np.where(apart, -scouts.logp, rng.random(len(apart))), ~apart))
         best = ranked[~concave[ranked]][: max(fewest, min(apart.sum(), count) * (self._waves > 0))]
         return Climbers.start(scouts.points[best], scouts.logp[best], peaks[0].basis)
@@ -238,6 +266,7 @@ class ModeSearch:
         between = points[:, None] + _WAYPOINTS[:, None] * ways[:, None]
         heights = meter(between.reshape(-1, self._dim)).reshape(len(points), -1)
         profile = np.column_stack([logp, heights, [peak.logp for peak in nearest]])
+        profile /= meter.resolution
         dips = (np.maximum.accumulate(profile, axis=1) - profile).max(axis=1) > _VALLEY
         slopes = np.diff(profile) / np.diff([0, *_WAYPOINTS, 1])
         return dips, ~dips & (np.diff(slopes) < _VALLEY).all(axis=1)

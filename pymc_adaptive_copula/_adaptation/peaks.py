@@ -51,11 +51,11 @@ def distances(peaks: Sequence[Peak], points: Floats) -> Floats:
     return np.sqrt((standard * standard).sum(axis=-1))
 
 
-def held(peaks: Sequence[Peak], points: Floats, logp: Floats) -> Array:
+def held(peaks: Sequence[Peak], points: Floats, logp: Floats, resolution: float) -> Array:
     """Whether each point lies in some peak's bulk, and hardly higher than its top."""
     if not peaks:
         return np.zeros(len(points), bool)
     tops = np.array([peak.logp for peak in peaks])[:, None]
-    return ((distances(peaks, points) < 1 + np.sqrt(points.shape[1])) & (logp < tops + 1)).any(
-        axis=0
-    )
+    return (
+        (distances(peaks, points) < 1 + np.sqrt(points.shape[1])) & (logp < tops + resolution)
+    ).any(axis=0)

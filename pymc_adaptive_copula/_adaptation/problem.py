@@ -12,16 +12,24 @@ from .._transitions.density import Density
 
 # The default budget is ample for every posterior that an independence sampler can fit at all.
 _BASE_BUDGET, _BUDGET_PER_COVARIANCE, _LARGEST_BUDGET = 300_000, 100, 1_500_000
+# A second difference has 2.4 times the noise of a value, and should be known to a quarter.
+_NOISE_MULTIPLE = 10.0
 
 
 class Meter:
     """Counts evaluations, and never makes more than `budget`.
 
     NaN and +inf become -inf, and so do the points that the budget does not cover.
+
+    Attributes
+    ----------
+    resolution : float
+        The change in log density that counts as one nat, which is more if the density is noisy.
     """
 
-    def __init__(self, density: Density, budget: int, spent: int = 0) -> None:
+    def __init__(self, density: Density, budget: int, spent: int = 0, noise: float = 0.0) -> None:
         self.density, self.budget, self.spent = density, budget, spent
+        self.resolution = max(1.0, _NOISE_MULTIPLE * noise)
 
     @property
     def left(self) -> int:
@@ -69,6 +77,10 @@ class Options:
         How many chains will rely on this tuning.
     thrifty : bool
         Whether a value of the density costs so much more than a draw that tuning should use few.
+    noise : float
+        The SD of the log density from call to call.
+    frugal : bool
+        Whether the policy is the frugal one.
     """
 
     family: type[CopulaFamily] | type[NormalMixtureFamily]
@@ -81,6 +93,8 @@ class Options:
     warm_start: Distribution | None = None
     chains: int = 1
     thrifty: bool = False
+    noise: float = 0.0
+    frugal: bool = False
 
     def budget_for(self, dim: int) -> int:
         """Return what tuning may spend, after the one evaluation of the starting point."""

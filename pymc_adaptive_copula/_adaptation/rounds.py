@@ -76,6 +76,7 @@ class Rounds:
         # The fewest effective points to fit from; weights are tempered until there are as many.
         self._least = max(100, 12 * dim, min(dim**2 // 3, 30 * dim))
         self._size = max(_FIRST_ROUND // (1 + options.thrifty), 3 * self._least)
+        self._noise = options.noise
         self._merges_left, self._clean_rounds = _FAILURES, 0
         self._records, self._idle = np.full(3, -np.inf), 0
         self._splits_left, self._probings_left, self.work = _FAILURES, _PROBINGS, 0.0
@@ -114,7 +115,7 @@ class Rounds:
         else:
             self.sample, logp, power = self.pool.sample(max(self._least, len(self.pool.logp) / 40))
             self._improve(self.sample, logp, power, rng)
-            if self.done and power == 1 and self._probings_left and meter.left > 2 * self._size:
+            if self.done and latest.acceptance > 2 * _PROMISING and self._probings_left and meter.left > 2 * self._size:
                 self._probe(meter)
         self.exhausted &= not self.done
         spent = (
@@ -126,11 +127,13 @@ class Rounds:
         self, sample: WeightedSample, logp: Floats, power: float, rng: np.random.Generator
     ) -> None:
         latest = self.pool.rounds[-1]
-        before = float(sample.weights @ (logp - self.proposal.logpdf(sample.points)))
+        # Noise in the values adds to every divergence, and no proposal can take it away.
+        floor = (power * self._noise) ** 2 / 2
+        before = float(sample.weights @ (logp - self.proposal.logpdf(sample.points))) - floor
         bendable = before > _NEEDS_NO_BEND and self.dim <= _MOST_BENT_DIMENSIONS
 
         def divergence(candidate: Candidate) -> float:
-            return float(sample.weights @ (logp - candidate.logq)) + 2 * candidate.noise
+            return float(sample.weights @ (logp - candidate.logq)) - floor + 2 * candidate.noise
 
         memberships = self._memberships(sample)
         best = self._refitted(self.fits, memberships, sample, logp, bendable)
@@ -161,7 +164,7 @@ class Rounds:
             before < _CLOSE and not poor and (self._count > 1 or plain)
         )
         # Normal log weights would have this efficiency. A round far below it has met a thin place.
-        clean = latest.efficiency > _UNSURPRISING * np.exp(
+        clean = latest.efficiency * np.exp(3 * floor) > _UNSURPRISING * np.exp(
             -2 * min(max(before, 0), divergence(best) + _CLOSE)
         )
         self._clean_rounds = (self._clean_rounds + 1) * clean
@@ -269,7 +272,7 @@ class Rounds:
         """Look for mass far out along the ridges of the heavier components."""
         self._probings_left -= 1
         for fit in [fit for fit, mass in zip(self.fits, self.masses) if mass > _HEAVY]:
-            if fit.component.bend is None:
+            if not fit.narrow:
                 self.add(
                     uncovered_ridges(
                         meter, fit.mean, fit.factor, self.proposal, self.pool.log_evidence

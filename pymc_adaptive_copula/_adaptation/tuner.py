@@ -1,9 +1,12 @@
 """The default tuner: search for the modes, then fit a proposal to them in rounds."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .._proposals.bent_mixture import BentMixture, Component
 from .._proposals.distribution import Distribution
+from .._proposals.surrogate import Screened
 from .._proposals.weighted import WeightedSample
 from .._transitions.density import Density
 from .._transitions.state import State
@@ -41,6 +44,7 @@ class Tuner:
         self.rounds: Rounds | None = None
         self._warm, self._follow_ups = options.warm_start is not None, _FOLLOW_UPS
         self._new_peaks: list[Peak] = []
+        self._inherited: list[Round] = []
 
     @property
     def done(self) -> bool:
@@ -62,7 +66,7 @@ class Tuner:
 
     def advance(self, density: Density, rng: np.random.Generator) -> None:
         """Do one climb, one wave of scouts or one round."""
-        meter = Meter(density, self.budget, self.spent)
+        meter = Meter(density, self.budget, self.spent, self.options.noise)
         with np.errstate(all="ignore"):
             if self._searching:
                 self._search(meter, rng)
@@ -113,14 +117,25 @@ class Tuner:
         return latest
 
     def _run_round(self, meter: Meter, rounds: Rounds, rng: np.random.Generator) -> None:
+        while self._inherited:
+            rounds.pool.add(self._inherited.pop(0))
         latest = self._draw(meter, rounds, rng, rounds.explorer, rounds.proposal)
-        if not self._warm and latest.efficiency < _SUSPICIOUS and meter.left > 3 * rounds.size:
+        if (
+            not self._warm
+            and latest.efficiency < _SUSPICIOUS * np.exp(-(self.options.noise**2))
+            and meter.left > 3 * rounds.size
+        ):
             # The last few follow-ups are kept for when the rounds have reached higher ground.
             higher = latest.logp.max() > self.search.peaks[0].logp + len(self.start.point)
             if self._follow_ups > (0 if higher else _FOLLOW_UPS - 2):
                 self._follow_ups -= 1
                 best = [int((latest.logp if higher else latest.log_weights).argmax())]
-                half = Meter(meter.density, (meter.spent + meter.budget) // 2, meter.spent)
+                half = Meter(
+                    meter.density,
+                    (meter.spent + meter.budget) // 2,
+                    meter.spent,
+                    self.options.noise,
+                )
                 before = self.search.peaks[0].log_mass
                 self.search.follow(half, latest.points[best], latest.logp[best])
                 meter.spent = half.spent
@@ -133,21 +148,28 @@ class Tuner:
         self, meter: Meter, proposal: Distribution, rng: np.random.Generator
     ) -> None:
         """Refit from an earlier proposal, unless the target has left it behind."""
-        fits, masses = [], []
-        for part, mass in _parts(proposal):
-            # Heavy tails would inflate the moments, so the thinnest tenth of the draws is left out.
-            points = part.sample(rng, _MOMENT_DRAWS + 10 * part.dim)
-            logq = part.logpdf(points)
-            mean, factor = WeightedSample.normalised(points, logq > np.quantile(logq, 0.1)).moments
-            start = Fit.around(self.options.family, mean, factor)
-            fits.append(Fit(part if isinstance(part, Component) else start.component, mean, factor))
-            masses.append(mass)
+        parts, masses = zip(*_parts(proposal))
+        fits = [self.warm_fit(part, rng) for part in parts]
         rounds = Rounds(self.options, fits, np.array(masses) / sum(masses))
         latest = self._draw(meter, rounds, rng, proposal)
         if latest.acceptance >= _STALE or meter.left < 3 * rounds.size:
             self.rounds = rounds
             rounds.advance(meter, latest, rng)
         self._warm = self.rounds is not None
+
+    def warm_fit(self, part: Distribution, rng: np.random.Generator) -> Fit:
+        """Describe a proposal, or one component of it, as a start for refitting."""
+        points = part.sample(rng, _MOMENT_DRAWS + 10 * part.dim)
+        logq = part.logpdf(points)
+        # Heavy tails would inflate the moments, so the thinnest tenth of the draws is left out.
+        mean, factor = WeightedSample.normalised(points, logq > np.quantile(logq, 0.1)).moments
+        start = Fit.around(self.options.family, mean, factor).component
+        return Fit(part if isinstance(part, Component) else start, mean, factor)
+
+    def take_over(self, batches: Sequence[Round]) -> None:
+        """Go on after another policy has used the search, and has drawn these rounds."""
+        self._warm &= not self.search.started
+        self._inherited = list(batches)
 
     def typical(self) -> WeightedSample:
         """Return the best stand-in for the posterior that a finished tuner has."""
@@ -170,6 +192,7 @@ class Tuner:
 
 def _parts(proposal: Distribution) -> list[tuple[Distribution, float]]:
     """List a proposal's components, without the wide t that only defends them."""
+    proposal = proposal.base if isinstance(proposal, Screened) else proposal
     if not isinstance(proposal, BentMixture):
         return [(proposal, 1.0)]
     pairs = zip(proposal.components, proposal.weights.tolist())

@@ -27,6 +27,7 @@ from .callbacks import Callbacks
 from .checkpoint import Checkpoint
 from .convergence import review_results
 from .identity import begin_or_verify, recipe_settings
+from .length import Length
 from .recorder import Recorder
 from .runner import Job, Runner
 from .schedule import run_chains
@@ -36,8 +37,15 @@ _log = logging.getLogger("pymc")
 _IDATA_KWARGS = ("coords", "dims", "include_transformed", "log_likelihood", "log_prior")
 
 
+class _Default(int):
+    """A default that can be told from the same value when a user gives it."""
+
+
+_USUAL_DRAWS, _UNSHARED = _Default(1000), _Default(False)
+
+
 def sample(
-    draws: int = 1000,
+    draws: int = _USUAL_DRAWS,
     *,
     step: AdaptiveStep | None = None,
     tune: int | None = 1000,
@@ -48,7 +56,9 @@ def sample(
     quiet: bool = False,
     compute_convergence_checks: bool = True,
     executor: Executor | None = None,
-    shared_tuning: bool = False,
+    shared_tuning: bool | int = _UNSHARED,
+    target_ess: float | None = None,
+    max_calls: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     initvals: dict[Any, Any] | Sequence[dict[Any, Any] | None] | None = None,
     var_names: Sequence[str] | None = None,
@@ -65,7 +75,8 @@ def sample(
     Parameters
     ----------
     draws : int
-        Kept draws per chain.
+        Kept draws per chain. With `target_ess` it is the limit, which is otherwise 100 times the
+        target over the number of chains.
     step : TCopulaIMH, MixtureIMH or AdaptiveRWM, optional
         A step on all of the model's variables. The default is ``TCopulaIMH()``.
     tune : int or None
@@ -87,7 +98,12 @@ def sample(
         Makes the evaluations of the log density, in place of `cores`. It is left open.
     shared_tuning : bool
         Tune once for all chains. That saves evaluations, but R-hat can then no longer reveal a
-        mode that tuning missed.
+        mode that tuning missed. By default only the frugal policy shares.
+    target_ess : float, optional
+        Draw until the smallest bulk and tail ESS reach this, and R-hat is at most 1.01.
+    max_calls : int, optional
+        The most evaluations of the model in the whole run, all chains and their tuning included.
+        Tuning takes 60% of them at most. A run that has to stop early says so.
     checkpoint : path-like, optional
         A file to save to as the run goes. If it exists, the run resumes from it.
     initvals : dict or list of dict, optional
@@ -110,7 +126,8 @@ def sample(
     DataTree or InferenceData
         Whichever `pymc.sample` returns.
     """
-    draws, chains = check_count("draws", draws, 1), check_count("chains", chains, 1)
+    chains = check_count("chains", chains, 1)
+    length = Length.of(draws, draws is not _USUAL_DRAWS, target_ess, max_calls, chains)
     tune = 1000 if tune is None else check_count("tune", tune, 0)
     cores = min(usable_cores(), 4) if cores is None else check_count("cores", cores, 1)
     check_executor(executor)
@@ -132,17 +149,19 @@ def sample(
                 recorded = _bambi.recorded_names(bambi_model, setup.target.recorded_variables())
             transformed = idata_kwargs.get("include_transformed", False)
             recorder = Recorder(setup.target, starts.rows[0], starts.layout, recorded, transformed)
-            recorder.reserve(chains, draws, setup.stat_types)
             callbacks = callback and Callbacks(
-                callback, setup, starts.layout, starts.first, tune + draws
+                callback, setup, starts.layout, starts.first, tune + length.limit
             )
 
+            shared = (
+                setup.recipe.options.frugal if shared_tuning is _UNSHARED else bool(shared_tuning)
+            )
             began = time.perf_counter()
             stack.enter_context(single_threaded_blas)
             workforce = Workforce(Cargo(snapshot, recorder.evaluator), executor, cores, chains)
             stack.enter_context(workforce)
-            job = Job(setup, snapshot, tune, draws, workforce, recorder, saved, callbacks)
-            proposals = _run(job, starts, bool(shared_tuning), bool(progressbar) and not quiet)
+            job = Job(setup, snapshot, tune, 0, workforce, recorder, saved, callbacks)
+            proposals = _run(job, starts, length, shared, bool(progressbar) and not quiet)
         idata = recorder.results(proposals, tune, time.perf_counter() - began, idata_kwargs)
         review_results(idata, setup.target.model, bool(compute_convergence_checks) and not quiet)
     return idata if bambi_model is None else _bambi.finished(bambi_model, idata, var_names)
@@ -181,9 +200,13 @@ class _Starts:
         )
 
 
-def _run(job: Job, starts: _Starts, shared_tuning: bool, progressbar: bool) -> list[Any]:
+def _run(
+    job: Job, starts: _Starts, length: Length, shared_tuning: bool, progressbar: bool
+) -> list[Any]:
     """Run or resume the chains, and return their proposals."""
     runners, setup = [Runner(job, index, rng) for index, rng in enumerate(starts.rngs)], job.setup
+    tuners = 1 if shared_tuning else len(runners)
+    budget = length.tuning_budget(tuners, setup.recipe.calls_of_tuning_draws(job.tune))
     if job.checkpoint is not None:
         settings = {"step": setup.name, "chains": len(runners), "tune": job.tune}
         settings |= {"random_seed": starts.seeds, "shared_tuning": shared_tuning}
@@ -195,10 +218,8 @@ def _run(job: Job, starts: _Starts, shared_tuning: bool, progressbar: bool) -> l
             for runner, row in zip(runners, starts.rows):
                 runner.resume()
                 if runner.chain is None and not (shared_tuning and runner.index):
-                    runner.tuning = setup.start(
-                        runner.density, row, len(runners) if shared_tuning else 1
-                    )
-            run_chains(job, runners, progressbar)
+                    runner.tuning = setup.start(runner.density, row, len(runners) // tuners, budget)
+            run_chains(job, runners, length, progressbar)
     except KeyboardInterrupt:
         job.workforce.stop.set()
         if not any(job.recorder.lengths):

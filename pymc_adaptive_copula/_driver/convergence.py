@@ -3,12 +3,22 @@
 import logging
 from typing import Any
 
+import numpy as np
+import xarray as xr
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 
 from .. import _compat, _findings
+from .._arrays import Array
+from .._efficiency import arviz_ess
 from .._evidence import gap_between_chains
 
 _log = logging.getLogger("pymc")
+
+# PyMC's own limits (Vehtari, Gelman, Simpson, Carpenter and Bürkner 2021).
+HIGHEST_RHAT, _LOWEST_ESS_PER_CHAIN = 1.01, 100
+# The quick look passes a variable only with this much to spare, and cuts a chain in so many batches.
+_MARGIN, _BATCHES = 1.4, 20
+_VALUES_AT_ONCE = 2**20
 
 
 def review_results(idata: Any, model: Any, mixing: bool) -> None:
@@ -16,5 +26,57 @@ def review_results(idata: Any, model: Any, mixing: bool) -> None:
     log_weights = _compat.sample_stat(idata, "log_weight")
     if log_weights is not None and (gap := gap_between_chains(log_weights.values)):
         _log.warning(_findings.chains_disagree(gap))
-    if mixing and {variable.name for variable in model.free_RVs} & set(idata.posterior.data_vars):
+    sampled = [variable.name for variable in model.free_RVs if variable.name in idata.posterior]
+    if mixing and not all(_clearly_mixed(idata.posterior[name].values) for name in sampled):
         log_warnings(run_convergence_checks(idata, model))
+
+
+def _clearly_mixed(draws: Array) -> bool:
+    """Whether PyMC's checks would surely pass. They rank every element, which can outlast the run.
+
+    A bounded transform stands in for the ranks, and batch means for the autocorrelations.
+    """
+    chains, count = draws.shape[:2]
+    length = count // _BATCHES
+    if chains < 4 or count < _MARGIN * _LOWEST_ESS_PER_CHAIN:
+        return False
+    flat = draws[:, : length * _BATCHES].reshape(chains, length * _BATCHES, -1)
+    step = max(_VALUES_AT_ONCE // (chains * count), 1)
+    for start in range(0, flat.shape[2], step):
+        values = np.ascontiguousarray(flat[..., start : start + step].transpose(2, 0, 1), float)
+        low, middle, high = np.quantile(
+            values[..., :: max(count // 50, 1)], [0.1, 0.5, 0.9], (1, 2), keepdims=True
+        )
+        with np.errstate(all="ignore"):
+            values = np.tanh((values - middle) / (high - low))
+            for each in (values, np.abs(values)):
+                variance = each.var(axis=(1, 2))
+                batches = each.reshape(len(each), -1, length).mean(axis=2)
+                halves = batches.reshape(len(each), 2 * chains, -1).mean(axis=2)
+                ess = batches.shape[1] * variance / batches.var(axis=1, ddof=1)
+                excess = (halves.var(axis=1, ddof=1) / variance - 2 / count) / 2
+                if not (
+                    (ess > _MARGIN * _LOWEST_ESS_PER_CHAIN * chains)
+                    & (_MARGIN * excess < HIGHEST_RHAT - 1)
+                ).all():
+                    return False
+    return True
+
+
+def mixing(draws: dict[str, Array]) -> tuple[float, float]:
+    """Return the smallest bulk or tail ESS and the largest R-hat. Constants are left out."""
+    flat = np.concatenate([values.reshape(*values.shape[:2], -1) for values in draws.values()], 2)
+    flat = flat[..., flat.min(axis=(0, 1)) < flat.max(axis=(0, 1))]
+    if flat.shape[1] < 4 or not flat.size:
+        return 0.0, np.inf
+    data = xr.Dataset({"x": (("chain", "draw", "element"), flat)})
+    ess = min(float(arviz_ess(data, method)["x"].min()) for method in ("bulk", "tail"))
+    # One chain is compared with itself, in halves.
+    halves = (
+        data
+        if len(flat) > 1
+        else xr.Dataset(
+            {"x": (data["x"].dims, flat[0, : flat.shape[1] // 2 * 2].reshape(2, -1, flat.shape[2]))}
+        )
+    )
+    return ess, float(_compat.rhat(halves)["x"].max())

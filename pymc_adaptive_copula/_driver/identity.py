@@ -42,7 +42,11 @@ def recipe_settings(recipe: Recipe, layout: Layout) -> dict[str, Any]:
         "antithetic": options.antithetic,
         "fixed_component": options.fixed_component,
         "random walk scales": options.walk and asdict(options.walk),
-        "policy": asdict(recipe.schedule) if recipe.schedule else "default",
+        "policy": asdict(recipe.schedule)
+        if recipe.schedule
+        else "frugal"
+        if options.frugal
+        else "default",
         "max_evaluations": options.budget,
         "thin": recipe.thin,
         "initial_mean": None if options.mean is None else _digest([options.mean]),

@@ -59,13 +59,28 @@ class Recorder:
         return sum(map(math.prod, self._shapes.values()))
 
     def reserve(self, chains: int, draws: int, stat_types: dict[str, Any]) -> None:
-        """Make room for the run."""
-        self.lengths, self._draws = [0] * chains, draws
-        self._stats = {name: np.zeros((chains, draws), kind) for name, kind in stat_types.items()}
-        self._values = {
-            v.name: np.empty((chains, draws, *self._shapes[v.name]), v.dtype)
-            for v in self._variables
-        }
+        """Make room for this many draws, and keep those so far."""
+        self.lengths, kept, self._draws = self.lengths or [0] * chains, self._draws, draws
+        if draws > kept:
+            shapes = {v.name: (self._shapes[v.name], v.dtype) for v in self._variables}
+            for arrays, kinds in (
+                (self._stats, {n: ((), k) for n, k in stat_types.items()}),
+                (self._values, shapes),
+            ):
+                for name, (shape, kind) in kinds.items():
+                    longer = np.zeros((chains, draws, *shape), kind)
+                    if kept:
+                        longer[:, :kept] = arrays[name]
+                    arrays[name] = longer
+
+    def sampled(self) -> dict[str, Array]:
+        """Return the draws of the free variables, or of whatever is recorded if none of them is."""
+        free = [variable.name for variable in self._model.free_RVs if variable.name in self._values]
+        return {name: self._values[name] for name in free or self._values}
+
+    def evaluations(self, chain: int) -> int:
+        """Return a chain's evaluations up to its last recorded draw."""
+        return int(self._stats["evaluations"][chain, self.lengths[chain] - 1])
 
     def record(
         self,

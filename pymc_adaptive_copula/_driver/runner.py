@@ -15,6 +15,7 @@ from .._steps.fellow_chains import Parcel, Sender, warning_from
 from .._steps.setup import Setup
 from .._target.evaluators import Evaluator
 from .._target.target import Snapshot
+from .._transitions.state import Draws
 from .._tuning import Tuning
 from .callbacks import Callbacks
 from .checkpoint import Checkpoint
@@ -74,6 +75,7 @@ class Runner:
         self.proposal: Proposal | None = None
         self.tuned = self.kept = self.evaluations = 0
         self.accept_rate = np.nan
+        self._stored: list[Draws] = []
         self._proposal_id, self._sender = 0, Sender.of(job.setup.token, rng)
 
     @property
@@ -83,6 +85,20 @@ class Runner:
         if current is None or current.transition is None or self.density.lends_tape:
             return 0
         return current.transition.sequential() * self.job.setup.recipe.thin
+
+    def calls(self) -> tuple[int, int]:
+        """Return the calls of the model that its kept draws have taken, and the most for one more.
+
+        A Deterministic that holds a black box calls it once more for each draw.
+        """
+        assert self.chain is not None
+        recorder = self.job.recorder
+        again = recorder.evaluator is not None and recorder.evaluator.holds_gil
+        made = recorder.evaluations(self.index) if self.kept else self.evaluations
+        return (
+            made + again * self.kept,
+            self.chain.transition.most_evaluations() * self.chain.thin + again,
+        )
 
     def status(self) -> tuple[str, int, int, float]:
         """Return the stage, how much of how much is done, and the acceptance rate."""
@@ -123,10 +139,10 @@ class Runner:
         """Take up the tuned chain and the draws that the checkpoint has, if it has any."""
         checkpoint = self.job.checkpoint
         if checkpoint is not None and self.index in checkpoint.chains:
-            self._adopt(chain := checkpoint.chains[self.index])
-            for draws in checkpoint.take_draws(self.index):
-                if self.kept < self.job.draws:
-                    self._record(chain.describe(draws[: self.job.draws - self.kept]))
+            self._adopt(checkpoint.chains[self.index])
+            self._stored = checkpoint.take_draws(self.index)
+            if self._stored:
+                self.evaluations = int(self._stored[0].evaluations[0])
 
     def freeze(self, chain: Chain) -> None:
         """Go on with a chain whose tuning has just ended."""
@@ -174,6 +190,12 @@ class Runner:
 
     def _draw(self, chain: Chain) -> None:
         job = self.job
+        if self._stored:
+            draws = self._stored.pop(0)
+            if len(draws) > (wanted := job.draws - self.kept):
+                self._stored.insert(0, draws[wanted:])
+            self._record(chain.describe(draws[:wanted]))
+            return
         count = min(job.draws - self.kept, self._block_size())
         if self.sequential and job.workforce.has_processes:
             chain, _, blocks = job.workforce.advance(chain, self.rng, count)

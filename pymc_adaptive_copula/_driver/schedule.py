@@ -1,23 +1,28 @@
 """Gives chains turns, so that they advance together and an interrupted run keeps all of them."""
 
+import logging
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 
+from .convergence import mixing
+from .length import OVERHEAD, Length
 from .progress import showing_progress
 from .runner import Job, Runner
 
+_log = logging.getLogger("pymc")
 # Fewer sequential evaluations than this take less time than starting processes may.
 _FEWEST_FOR_PROCESSES = 50_000
 
 
-def run_chains(job: Job, runners: Sequence[Runner], progressbar: bool) -> None:
+def run_chains(job: Job, runners: Sequence[Runner], length: Length, progressbar: bool) -> None:
     """Run every chain to its end. One that has not started shares the first one's tuning."""
     workforce, leader = job.workforce, runners[0]
-    sharing = any(runner.chain is runner.tuning is None for runner in runners)
+    # Lengths that depend on the draws are chosen with all chains frozen.
+    whole = length.cap is not None or any(r.chain is r.tuning is None for r in runners)
 
     def preparing(runner: Runner) -> bool:
-        return runner.tuning is not None and (sharing or runner.tuning.transition is None)
+        return runner.tuning is not None and (whole or runner.tuning.transition is None)
 
     with showing_progress(runners, progressbar, transient=True):
         _take_turns(job, runners, preparing, workforce.threads_for(len(runners)))
@@ -26,13 +31,39 @@ def run_chains(job: Job, runners: Sequence[Runner], progressbar: bool) -> None:
             assert leader.chain is not None
             runner.freeze(leader.chain.fork(runner.rng))
 
-    threads = workforce.threads_for(len(runners))
-    sequential = sum(r.sequential * (job.tune - r.tuned + job.draws - r.kept) for r in runners)
+    threads, wanted = workforce.threads_for(len(runners)), length.first(len(runners))
+    sequential = sum(r.sequential * (job.tune - r.tuned + wanted) for r in runners)
     if sequential and threads > 1 and not workforce.external and not workforce.has_processes:
         # Threads that make single evaluations would only fight for the GIL.
         worthwhile = sequential >= _FEWEST_FOR_PROCESSES and workforce.start_processes()
         threads = threads if worthwhile else 1
     with showing_progress(runners, progressbar, transient=False):
+        while True:
+            _draw_up_to(job, runners, wanted, length.cap, threads)
+            ess, rhat = mixing(job.recorder.sampled()) if length.target else (0.0, 0.0)
+            if length.is_met(ess, rhat) and (length.target or job.draws == wanted):
+                return
+            if job.draws < wanted or wanted == length.limit:
+                break
+            wanted = length.after(wanted, ess)
+    _log.warning(length.shortfall(job.draws, ess, rhat))
+
+
+def _draw_up_to(
+    job: Job, runners: Sequence[Runner], wanted: int, cap: int | None, threads: int
+) -> None:
+    """Make `wanted` draws a chain, in stages that could not pass the `cap` on calls at their worst."""
+    while job.draws < wanted:
+        more = wanted - job.draws
+        if cap is not None:
+            made, most = map(sum, zip(*(runner.calls() for runner in runners)))
+            more = min(more, (cap - OVERHEAD - made) // most)
+        if more <= 0:
+            if not job.draws:
+                raise ValueError(f"`max_calls`={cap} leaves no room for a draw after tuning.")
+            return
+        job.draws += more
+        job.recorder.reserve(len(runners), job.draws, job.setup.stat_types)
         _take_turns(job, runners, lambda runner: runner.kept < job.draws, threads)
 
 

@@ -109,8 +109,9 @@ class _Warning(SamplerWarning):
 
 
 def warning_from(sender: Sender, messages: list[str]) -> SamplerWarning | None:
-    """Wrap messages for PyMC's own channel. Only one chain of a run speaks of NaNs."""
-    messages = [m for m in messages if not _findings.is_about_nan(m) or _is_first(sender, "NaN")]
+    """Wrap messages for PyMC's own channel. Only one chain of a run speaks of the model itself."""
+    topics = map(_findings.common_topic, messages)
+    messages = [m for m, topic in zip(messages, topics) if not topic or _is_first(sender, topic)]
     if not messages:
         return None
     warning = _Warning(WarningType.BAD_ACCEPTANCE, "\n".join(messages), "warn")

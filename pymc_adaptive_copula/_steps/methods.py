@@ -15,12 +15,13 @@ from .._proposals.increments import WalkScales
 from .base import AdaptiveStep, Point
 from .recipe import Recipe
 
-PolicyArgument = Literal["default", "paper"] | PaperPolicy
+PolicyArgument = Literal["default", "frugal", "paper"] | PaperPolicy
 
 _SHARED_PARAMETERS = """vars : list of variables, optional
         The continuous variables to sample; by default all of the model's.
-    policy : {"default", "paper"} or PaperPolicy
+    policy : {"default", "frugal", "paper"} or PaperPolicy
         How the step adapts. The default needs no settings, no gradients and no long `tune`.
+        "frugal" spends arithmetic to save calls of a costly likelihood; a random walk cannot use it.
     max_evaluations : int, optional
         The most log density evaluations that the default policy makes for a chain before its first
         kept draw. It stops sooner once the fit is good. The default is 300,000 + 100 d^2 in d dimensions, at most 1,500,000.
@@ -65,10 +66,16 @@ def _recipe(
     effects: Any = False,
 ) -> Recipe:
     if not isinstance(policy, PaperPolicy):
-        check_choice("policy", policy, ("default", "paper"))
+        check_choice("policy", policy, ("default", "frugal", "paper"))
     schedule = (
         policy if isinstance(policy, PaperPolicy) else PaperPolicy() if policy == "paper" else None
     )
+    if policy == "frugal":
+        if options.walk or options.antithetic:
+            raise ValueError(
+                'policy="frugal" is for TCopulaIMH and MixtureIMH, without `antithetic`.'
+            )
+        options = replace(options, frugal=True)
     if max_evaluations is not None:
         options = replace(options, budget=check_count("max_evaluations", max_evaluations, 100))
     if options.fixed_component and schedule is None:
@@ -80,7 +87,7 @@ def _recipe(
             )
         if schedule is not None or initial_mean is not None or initial_cov is not None:
             raise ValueError(
-                "`proposal` needs the default policy, and no `initial_mean` or `initial_cov`."
+                "`proposal` needs the default or the frugal policy, and no `initial_mean` or `initial_cov`."
             )
     thin, effects = check_count("thin", thin, 1), _effect_names(effects)
     recipe = Recipe(options, schedule, thin, initial_mean, initial_cov, proposal, effects)

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._adaptation.conditional import ConditionalPolicy
 from .._adaptation.default import DefaultPolicy
+from .._adaptation.frugal import FrugalPolicy
 from .._adaptation.hierarchy import HierarchyPolicy
 from .._adaptation.importance import EstimatedLikelihood
 from .._adaptation.paper import PaperPolicy, ScheduledRefits
@@ -34,7 +35,19 @@ class Recipe:
     @property
     def seeks_groups(self) -> bool:
         """Whether effects may be carried. Only the default policy's plain proposals can."""
-        return bool(self.effects) and self.schedule is None and not self.options.antithetic
+        return (
+            bool(self.effects)
+            and self.schedule is None
+            and not (self.options.antithetic or self.options.frugal)
+        )
+
+    def calls_of_tuning_draws(self, tune: int) -> int:
+        """Return the most evaluations that `tune` draws take. Only the paper's policy makes any."""
+        if self.schedule is None:
+            return 0
+        # An antithetic chain evaluates one more mirror image after each refit.
+        refits = (len(self.schedule.updates) + tune // 100 + 2) * self.options.antithetic
+        return tune * self.thin + self.schedule.walk_iterations + refits
 
     def options_for(self, layout: Layout) -> Options:
         """Check the user's starting values against the variables as they are now."""
@@ -65,9 +78,13 @@ class Recipe:
             warm_start = self.proposal._density
         return replace(self.options, mean=mean, factor=factor, warm_start=warm_start)
 
-    def new_policy(self, layout: Layout, density: ModelDensity, chains: int) -> Policy:
-        """Choose how a chain on the variables of `layout` tunes."""
+    def new_policy(
+        self, layout: Layout, density: ModelDensity, chains: int, budget: int | None
+    ) -> Policy:
+        """Choose how a chain on the variables of `layout` tunes, within a `budget` if one is given."""
         options, schedule = replace(self.options_for(layout), chains=chains), self.schedule
+        if budget is not None:
+            options = replace(options, budget=min(budget, options.budget_for(layout.size) + 1))
         policy: Policy
         if schedule is not None and options.walk is not None:
             policy = RunningCovariance(options, schedule.initial_iterations)
@@ -75,6 +92,8 @@ class Recipe:
             policy = ScheduledRefits(options, schedule)
         elif options.walk is not None:
             policy = (ConditionalCovariance if density.conditional else SearchedCovariance)(options)
+        elif options.frugal:
+            policy = FrugalPolicy(options)
         elif (grouping := density.grouping()) is not None:
             policy = HierarchyPolicy(options, grouping, insisted=self.effects is not True)
         else:

@@ -47,6 +47,9 @@ class Setup:
         recipe.options_for(self.own_layout(layout))
         density = self.density(self.snapshot(layout))
 
+        if recipe.options.frugal and density.conditional:
+            raise ValueError('policy="frugal" needs a step on all of the model\'s variables.')
+
         floats = "accepted", "accept", "accept_rate", "model_logp"
         self.stat_types: dict[str, Any] = dict.fromkeys(floats, np.float64)
         self.stat_types |= {"evaluations": np.int64, "nan_logp": np.int64}
@@ -76,7 +79,9 @@ class Setup:
         """Make the target of one chain."""
         return ModelDensity(snapshot, snapshot.layout.columns(self.dtypes), evaluate)
 
-    def start(self, density: ModelDensity, row: Floats, chains: int = 1) -> Tuning:
+    def start(
+        self, density: ModelDensity, row: Floats, chains: int = 1, budget: int | None = None
+    ) -> Tuning:
         """Start a chain at a flat point of the whole model. `chains` will share its tuning."""
         layout, point = density.snapshot.layout, row[density.columns]
         density.context = row
@@ -84,7 +89,7 @@ class Setup:
             logp = float(density(point[None])[0])
         if not np.isfinite(logp):
             raise self.target.bad_start(layout, row)
-        policy = self.recipe.new_policy(self.own_layout(layout), density, chains)
+        policy = self.recipe.new_policy(self.own_layout(layout), density, chains, budget)
         return Tuning(policy, State(point, logp), self.recipe.thin, density.conditional)
 
     def stats(

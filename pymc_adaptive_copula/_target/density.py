@@ -61,6 +61,11 @@ class ModelDensity(Density):
         """See `Density`."""
         return float(self._values(self.snapshot.logp.singly, point[None])[0])
 
+    def again(self, point: Floats) -> float:
+        """See `Density`."""
+        self._recent = {}
+        return self.at(point)
+
     def workspace(self) -> AbstractContextManager[Workspace]:
         """See `Density`."""
         single = self.snapshot.logp.singly

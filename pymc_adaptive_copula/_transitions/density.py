@@ -43,6 +43,10 @@ class Density:
         """Return the log density of each row, and the evaluations of the model that they took."""
         return self(points), len(points)
 
+    def again(self, point: Floats) -> float:
+        """Evaluate a point anew, even if its value is known."""
+        return self.at(point)
+
     def label(self, column: int) -> str:
         """Name a coordinate for the user."""
         return f"parameter {column}"

@@ -4,6 +4,7 @@ Standardising each group's effects by their conditional mean and scale (Kleppe 2
 leaves them nearly independent of the shared parameters, however the model was typed.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,7 +14,7 @@ from .. import _findings
 from .._arrays import Floats, Ints
 from .._kernels import groups
 from .._kernels.groups import CENTRES, DENSITY, SPARSITY, STUCK, VALUES, WIDTH
-from .._kernels.local_moves import Flat
+from .._kernels.local_moves import ATTEMPTS, Flat
 from .._proposals.bent_mixture import BentMixture, Component
 from .._proposals.blend import Blend
 from .._proposals.ellipticals import Ellipticals
@@ -115,6 +116,12 @@ class CarryingSweep(Transition):
     def streams(self) -> list[Stream]:
         """See `Transition`."""
         return [self.stream]
+
+    def most_evaluations(self) -> int:
+        """See `Transition`."""
+        size = math.isqrt(len(self.start) - CENTRES)
+        move = 1 + self.passes * (size + 1) * (size + 2) // 2
+        return self.sweeps * ((1 + ATTEMPTS) * move + self.draws + 1)
 
     def fitted(self) -> WithEffects:
         """See `Transition`."""

@@ -80,6 +80,10 @@ class LocalSweep(Transition):
         """See `Transition`."""
         return [self.stream]
 
+    def most_evaluations(self) -> int:
+        """See `Transition`."""
+        return self.jumps * (1 + local_moves.ATTEMPTS)
+
     def fitted(self) -> BentMixture:
         """See `Transition`."""
         return self.proposal

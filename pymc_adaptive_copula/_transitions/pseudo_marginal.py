@@ -72,6 +72,10 @@ class PseudoMarginal(Transition):
         """See `Transition`."""
         return self.inner.streams()
 
+    def most_evaluations(self) -> int:
+        """See `Transition`."""
+        return self.inner.most_evaluations()
+
     def fitted(self) -> Distribution | None:
         """See `Transition`."""
         return self.inner.fitted()

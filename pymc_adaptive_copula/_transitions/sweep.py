@@ -59,6 +59,10 @@ class Sweep(Transition):
         """See `Transition`."""
         return [move.stream for move in (self.jump, self.walk) if move is not None]
 
+    def most_evaluations(self) -> int:
+        """See `Transition`."""
+        return self.jumps * (3 if isinstance(self.jump, Antithetic) else 1) + self.walks
+
     def fitted(self) -> Distribution | None:
         """See `Transition`."""
         return self.jump.proposal if self.jump else None

@@ -38,6 +38,10 @@ class Transition:
         """Count the evaluations of a usual draw that have to be made one after another."""
         return 0
 
+    def most_evaluations(self) -> int:
+        """Return the most that one draw can take."""
+        raise NotImplementedError
+
     def constants(self) -> dict[str, float]:
         """Return any sample stats of its own, which are the same for every draw."""
         return {}
