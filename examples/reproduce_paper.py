@@ -7,11 +7,14 @@ simulated. Each row is kept as it finishes, and a second call goes on from there
 import argparse
 import itertools
 import json
+import sys
 from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 import pymc as pm
+
+sys.path.insert(0, str(Path(__file__).parent / "benchmarks"))
 
 import measuring
 import pymc_adaptive_copula as pac

@@ -56,5 +56,5 @@ def warn_if_centred(model: Any) -> None:
     if "__obs__" in model.coords and centred and len(model.free_RVs) > 1:
         _log.warning(
             f"This is the PyMC model inside a Bambi model, whose {centred[0]!r} belongs to centred "
-            "predictors unless you turned that off. Pass the Bambi model itself for Bambi's results."
+            "predictors unless you turned that off. Pass the Bambi model itself for its results."
         )

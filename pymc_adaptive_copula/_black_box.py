@@ -101,8 +101,8 @@ class BlackBoxOp(Op):
         if count == 1:
             return np.full((1, *(call.shape or ())), -np.inf), np.ones(1, bool)
         halves = (slice(count // 2), slice(count // 2, None))
-        results, rejected = zip(*(self.many([c[half] for c in columns]) for half in halves))
-        return np.concatenate(results), np.concatenate(rejected)
+        values, rejected = zip(*(self.many([c[half] for c in columns]) for half in halves))
+        return np.concatenate(values), np.concatenate(rejected)
 
 
 def black_box(
@@ -159,7 +159,9 @@ def black_box(
         inputs = [getattr(a, "values", a) for a in given.values() if isinstance(a, Variable)]
         if not inputs:
             raise TypeError("A black box needs at least one model variable among its arguments.")
-        arguments = {key: Variable if isinstance(a, Variable) else a for key, a in given.items()}
+        arguments: dict[Any, Any] = {
+            key: Variable if isinstance(a, Variable) else a for key, a in given.items()
+        }
         call = _Call(function, declared, bool(batched), bool(thread_safe), errors, arguments)
         if declared is None:
             call = replace(call, shape=_shape_at_start(call, inputs))

@@ -1,4 +1,4 @@
-"""One Markov chain whose tuning is over. The step methods and `sample` are thin adapters round it."""
+"""One Markov chain whose tuning is over. The step methods and `sample` are adapters round it."""
 
 from contextlib import nullcontext
 from dataclasses import dataclass, replace

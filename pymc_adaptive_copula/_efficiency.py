@@ -67,7 +67,8 @@ def inefficiency(
     method : {"paper", "ess"}
         The paper sums autocorrelations up to the first that is below 2 / sqrt(M) in size, for M
         draws in all. The result is kept above 1 / log10(M), as ArviZ's is and the paper's is not,
-        since the sum can be negative for antithetic draws. "ess" divides M by ArviZ's bulk effective sample size.
+        since the sum can be negative for antithetic draws. "ess" divides M by ArviZ's bulk
+        effective sample size.
 
     Returns
     -------

@@ -11,7 +11,8 @@ from ._arrays import Floats
 
 # Pareto k is large for many harmless samples, so it counts only beside a weight of this share.
 _WEIGHT_SHARE = 0.01
-# Chains disagree if their evidences lie this many standard errors apart, and by a mass that matters.
+# Chains disagree if their evidences lie this many standard errors apart, and by a mass that
+# matters.
 _STANDARD_ERRORS, _LEAST_GAP = 4.0, 0.03
 # A chain with fewer weights than this has no standard error worth the name.
 _FEWEST_WEIGHTS = 30
@@ -96,9 +97,9 @@ def log_evidence(idata: Any) -> Evidence:
         raise ValueError("Fewer than two proposals had a positive density. Take more draws.")
     if _compat.sample_stat(idata, "improper_prior") is not None:
         warnings.warn(
-            "The model has an improper or unnormalised prior (flat, CAR, an old LKJ, or ordered or cut by "
-            "a transform). The evidence then holds an arbitrary constant: do not compare models "
-            "by it.",
+            "The model has an improper or unnormalised prior (flat, CAR, an old LKJ, or ordered or "
+            "cut by a transform). The evidence then holds an arbitrary constant: do not compare "
+            "models by it.",
             stacklevel=2,
         )
     if "chain" in stat.dims and (gap := gap_between_chains(stat.transpose("chain", ...).values)):

@@ -127,8 +127,8 @@ def groups_found(names: tuple[str, ...], count: int, size: int, shared: int) -> 
 def groups_stuck(labels: list[str]) -> str:
     """Say that some groups' effects have stuck."""
     return (
-        f"The effects of {_some(labels)} rejected 100 or more proposals in a row: their conditional "
-        "posterior is far from normal. Check their ESS, and draw more or use NUTS."
+        f"The effects of {_some(labels)} rejected 100 or more proposals in a row: their "
+        "conditional posterior is far from normal. Check their ESS, and draw more or use NUTS."
     )
 
 
@@ -144,9 +144,9 @@ def noisy_likelihood(noise: float) -> str:
     """Say what it means that a black box gave two values at one point."""
     return (
         f"{_NOISY}: at one point its log varies with an SD of about {noise:.2g}. Each state keeps "
-        "its value, so the draws are exact only if the likelihood itself, not its log, is estimated "
-        "without bias. Chains stick more as the SD grows, and badly above 1.5: average more "
-        "simulations, or fix the simulator's seed."
+        "its value, so the draws are exact only if the likelihood itself, not its log, is "
+        "estimated without bias. Chains stick more as the SD grows, and badly above 1.5: average "
+        "more simulations, or fix the simulator's seed."
     )
 
 

@@ -219,7 +219,8 @@ def fitted_proposal(idata: Any, chain: int = 0, *, var_name: str | None = None) 
         raise ValueError(
             f"There is no chain {chain}; the chains are {stats.chain.values.tolist()}."
         )
-    own, found = stats.sel(chain=chain).transpose("draw", ...), []
+    own = stats.sel(chain=chain).transpose("draw", ...)
+    found: list[Any] = []
     for name in map(str, names):
         stored = own.get(name.replace("proposal_id", ARCHIVE_STAT))
         numbers = own[name].values[-1].ravel().tolist()

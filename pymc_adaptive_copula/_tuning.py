@@ -59,7 +59,7 @@ class Tuning:
         self.tally.evaluations += 1
 
     def finish(self, density: Density, rng: np.random.Generator, unused: int = 0) -> Chain:
-        """Freeze the chain. The last `unused` draws handed out, if real, come again as kept draws."""
+        """Freeze the chain. The last `unused` draws handed out, if real, are then kept."""
         ahead = self._latest[-unused:] if unused and self._latest else None
         with single_threaded_blas:
             while self.transition is None:

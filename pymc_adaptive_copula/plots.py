@@ -176,7 +176,8 @@ def plot_efficiency(
     results : dict or DataFrame
         What `efficiency_table` takes, or what it returns.
     measure : {"if", "ess", "ect"}
-        Which of the table's measures to show. Unlike the paper's, IF has a floor: see `inefficiency`.
+        Which of the table's measures to show. Unlike the paper's, IF has a floor: see
+        `inefficiency`.
     ax : Axes, optional
         Where to draw.
 

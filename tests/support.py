@@ -6,6 +6,7 @@ import sys
 from functools import cache
 from pathlib import Path
 
+import numba
 import numpy as np
 import pymc as pm
 
@@ -52,6 +53,11 @@ def z_score(values, expected):
 def assert_moments(values, mean, sd):
     assert z_score(values, mean) < 4.5
     assert z_score((np.asarray(values) - mean) ** 2, sd**2) < 4.5
+
+
+def recompiled(kernel):
+    """Compile a kernel afresh, so that it calls what a test has patched in."""
+    return numba.njit(kernel.py_func, error_model="numpy")
 
 
 def build_regression():
@@ -106,7 +112,7 @@ class Recording:
 
 
 def python(*arguments, **options):
-    """Start Python where it can import the tests' and examples' modules."""
-    paths = os.pathsep.join(str(ROOT / folder) for folder in ("tests", "examples"))
+    """Start Python where it can import the tests' and benchmarks' modules."""
+    paths = os.pathsep.join(str(ROOT / folder) for folder in ("tests", "examples/benchmarks"))
     environment = os.environ | {"PYTHONPATH": paths}
     return subprocess.Popen([sys.executable, *map(str, arguments)], env=environment, **options)

@@ -56,7 +56,7 @@ def test_shared_tuning_tunes_once_and_keeps_the_chains_apart():
     assert len(np.unique(idata.sample_stats["proposal_id"])) == 1
     assert idata.sample_stats["evaluations"][1:, -1].values.tolist() == [1000] * 3
     assert (
-        len(set(function.points))
+        len(set(function.points)) + 1  # one call is repeated, to check for noise
         == len(function.points)
         <= idata.sample_stats["evaluations"][:, -1].sum()
     )

@@ -1,4 +1,4 @@
-"""The quick part of examples/hard_target_suite.py, awkward starts, and the warnings."""
+"""The quick part of the hard target suite, awkward starts, and the warnings."""
 
 import numpy as np
 import pymc as pm
@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import pymc_adaptive_copula as pac
-from hard_target_suite import MAY_WARN, score
+from hard_target_suite import score
 from hard_targets import CASES
 from support import assert_moments, black_box, run
 
@@ -19,6 +19,9 @@ QUICK = [
     "calendar-years",
     "multivariate-t",
     "logistic-50",
+    "box",
+    "centred-schools",
+    "funnel",
 ]
 
 
@@ -28,7 +31,7 @@ QUICK = [
 def test_suite(name):
     result = score(name, CASES[name](), seed=1)
     assert result["passed"], result
-    assert name in MAY_WARN or not result["warned"], result
+    assert not result["warned"], result
 
 
 def test_the_far_ends_of_a_curved_tail_are_covered():
@@ -95,7 +98,7 @@ def test_an_improper_posterior_is_warned_about(function, messages):
 def test_a_spent_budget_is_warned_about_from_worker_processes(messages):
     with pm.Model() as model:
         pm.Normal("x", 0, pt.exp(pm.Normal("v", 0, 3) / 2), shape=9)
-        step = pac.TCopulaIMH(max_evaluations=3000)
+        step = pac.TCopulaIMH(max_evaluations=3000, effects=False)
     idata = run(model, pm.sample, 10, step, tune=0, cores=2)
     assert "Raise `max_evaluations`" in " ".join(messages)
     assert idata.sample_stats["evaluations"].max() < 3500
@@ -104,7 +107,8 @@ def test_a_spent_budget_is_warned_about_from_worker_processes(messages):
 def test_too_many_dimensions_are_warned_about(messages):
     with pm.Model() as model:
         pm.Gamma("x", 0.5, 1, shape=200)
-    run(model, draws=10, tune=0, chains=1, step=pac.TCopulaIMH(model=model, max_evaluations=20_000))
+    step = pac.TCopulaIMH(model=model, max_evaluations=20_000, effects=False)
+    run(model, draws=10, tune=0, chains=1, step=step)
     assert "200 dimensions are too many" in messages[0]
 
 

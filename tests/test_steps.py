@@ -103,7 +103,8 @@ def test_progress_bar_shows_the_acceptance_rate(capsys, monkeypatch):
 def test_a_black_box_is_never_asked_twice_and_seldom_in_vain(route):
     function = Recording()
     idata = run(black_box(function), route, 3000, chains=1)
-    assert len(set(function.points)) == len(function.points)
+    # The one repeat is the check for noise.
+    assert len(set(function.points)) == len(function.points) - 1
     assert abs(len(function.points) - idata.sample_stats["evaluations"].max()) <= 32
     assert_moments(idata.posterior["theta"][..., 0], 0.8, 0.8**0.5)
 

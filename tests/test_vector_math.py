@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from pymc_adaptive_copula._kernels import lanes, vector_math
+from pymc_adaptive_copula._kernels import lanes, special_math, vector_math
 
 
 def log1mexp(x):
@@ -63,3 +63,39 @@ def test_matches_scipy_to_a_few_ulp_everywhere(name):
     ulps = 5 + tail_loss * (2 + np.minimum(np.abs(x), 40) ** 2)
     underflow = 1e-308 if tail_loss else 0
     assert (np.abs(found - expected) <= ulps * np.spacing(np.abs(expected)) + underflow).all()
+
+
+def on_lanes(function, *columns):
+    @numba.njit(error_model="numpy")
+    def loop(first, second):
+        out = np.empty_like(first)
+        for n in range(0, len(first), lanes.WIDTH):
+            lanes.store(out, n, function(lanes.load(first, n), lanes.load(second, n)))
+        return out
+
+    return loop(columns[0], columns[-1])
+
+
+def of_one(function):
+    return numba.njit(lambda x, _: function(x), inline="always")
+
+
+def test_gammaln_matches_scipy_far_into_the_tails():
+    rng = np.random.default_rng(0)
+    x = np.r_[10 ** rng.uniform(-300, 300, 8000), rng.uniform(0, 30, 8000)]
+    found = on_lanes(of_one(special_math.gammaln), x)
+    np.testing.assert_allclose(found, special.gammaln(x), rtol=1e-14, atol=2e-14)
+
+
+@pytest.mark.parametrize("name", ["sin", "cos"])
+def test_sine_and_cosine_match_numpy(name):
+    rng = np.random.default_rng(0)
+    x = rng.choice([-1, 1], 16_000) * 10 ** rng.uniform(-20, 6, 16_000)
+    found = on_lanes(of_one(getattr(special_math, name)), x)
+    np.testing.assert_allclose(found, getattr(np, name)(x), rtol=1e-14, atol=1e-15)
+
+
+def test_power_matches_numpy():
+    rng = np.random.default_rng(0)
+    x, y = 10 ** rng.uniform(-30, 30, 8000), rng.uniform(-9, 9, 8000)
+    np.testing.assert_allclose(on_lanes(special_math.power, x, y), x**y, rtol=3e-13)

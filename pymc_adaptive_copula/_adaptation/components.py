@@ -112,7 +112,8 @@ def refit(family: Kind, sample: WeightedSample, before: Fit, bendable: bool, tur
                 found.gain > _NARROW_BEND,
             )
         )
-    # Skewness and kurtosis give about what the copula's marginals could gain (Jones and Sibson 1987).
+    # Skewness and kurtosis give about what the copula's marginals could gain (Jones and Sibson
+    # 1987).
     if found is None or (
         not fits[0].narrow
         and _RIVAL_SHARE * found.gain
@@ -130,7 +131,8 @@ def refit(family: Kind, sample: WeightedSample, before: Fit, bendable: bool, tur
         )
 
     def score(fit: Fit) -> float:
-        # A map that fits the bulk as well is the surer in the tails, where it is fitted with stress.
+        # A map that fits the bulk as well is the surer in the tails, where it is fitted with
+        # stress.
         bonus = _WORTHWHILE_BEND * (1 - dim / FEW_DIMENSIONS) * (fit.axes is not None)
         return (
             float(sample.weights @ fit.component.logpdf(sample.points))

@@ -1,4 +1,4 @@
-"""The defence against thin tails: heavy-tailed terms that always keep some weight (Hesterberg 1995).
+"""The defence against thin tails: heavy-tailed terms that keep some weight (Hesterberg 1995).
 
 Above those floors, the weights make the importance weights vary least (He and Owen 2014).
 """

@@ -131,7 +131,11 @@ class FrugalPolicy(DefaultPolicy):
             # The surrogate's own shape is followed only while the true values bear it out.
             self._fit = fit = tuner.warm_fit(proposal.base, rng)
         self._misses = (self._misses + 1) * (not error < _FAR_OFF)
-        last = self._misses >= _MOST_MISSES or len(self._batches) >= _MOST_BATCHES or meter.left < _batch_size(dim)
+        last = (
+            self._misses >= _MOST_MISSES
+            or len(self._batches) >= _MOST_BATCHES
+            or meter.left < _batch_size(dim)
+        )
         if not error < (_USABLE if last else _GOOD + _GOOD_PER_DIMENSION * dim):
             if last:
                 self._give_up(tuner, "its surrogate keeps missing")

@@ -37,7 +37,7 @@ _DRAWS, _WEIGHT_VARIANCE = (2, 4, 8, 16, 32, 64), 0.3
 
 
 class HierarchyPolicy(DefaultPolicy):
-    """Tunes on the shared parameters alone, or hands over to the joint tuner where that is better."""
+    """Tunes on the shared parameters alone, or hands over to the joint tuner if that is better."""
 
     def __init__(self, options: Options, grouping: Grouping, insisted: bool) -> None:
         super().__init__(options)
@@ -227,7 +227,7 @@ def _missed_mass(
 
 
 def _evidence_draws(marginal: Marginal, shared: Floats, rng: np.random.Generator) -> int:
-    """Choose the importance draws a group. Two estimates of every group give the total's variance."""
+    """Choose the importance draws a group, from the spread of two estimates of every group."""
     for draws in _DRAWS:
         nodes, seed = (
             lattice(draws, len(marginal.groups.blocks)),

@@ -9,7 +9,7 @@ import itertools
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
-from .._arrays import Floats
+from .._arrays import Array, Floats
 from .._kernels import groups
 from .._transitions.density import Density
 from .._transitions.groups import Grouping
@@ -44,7 +44,8 @@ class Marginal(Density):
     Attributes
     ----------
     start : ndarray
-        The frame that Newton's method begins from. While `following`, it is the best point's so far.
+        The frame that Newton's method begins from. While `following`, it is the best point's so
+        far.
     """
 
     def __init__(self, density: Density, grouping: Grouping, point: Floats) -> None:
@@ -70,7 +71,7 @@ class Marginal(Density):
         return frame
 
     def integrals(
-        self, shared: Floats, frame: Floats, nodes: Floats, seed: Floats = NO_SEED
+        self, shared: Floats, frame: Floats, nodes: Floats, seed: Array = NO_SEED
     ) -> Floats:
         """Return each group's log integral by other `nodes`, as `groups.integrate` does."""
         self.made += len(nodes)

@@ -92,7 +92,7 @@ class ModeSearch:
 
     @property
     def paused(self) -> bool:
-        """Whether the first wave is over. A fit should come next, to tell later waves what is new."""
+        """Whether the first wave is over. A fit comes next, to tell later waves what is new."""
         return self.done or self._waves == 1
 
     def advance(
@@ -175,7 +175,7 @@ class ModeSearch:
         return Climbers.start(point[None], np.array([logp]), basis)
 
     def _climb(self, meter: Meter, climbers: Climbers, racing: bool = False) -> list[Peak]:
-        """Climb to the top. Scouts stop short if they are bound for a known peak, or have no hope."""
+        """Climb to the top. Scouts stop short if bound for a known peak, or without hope."""
         known, tries = len(self._peaks), _GLANCE_TRIES if racing else _TRIES
         for step in range(_MOST_STEPS + _STEPS_PER_DIMENSION * self._dim):
             if not 0 < len(climbers) * (4 * self._dim + 8) <= meter.left:
@@ -227,8 +227,8 @@ class ModeSearch:
                 scouts = scouts.advance(meter, 1, False)[1]
         if not len(scouts := self._apart(meter, scouts)):
             return scouts
-        # A scout with no valley before it may still be bound elsewhere, so a few of those climb too,
-        # unless the density is concave on its way: a log-concave target has one mode.
+        # A scout with no valley before it may still be bound elsewhere, so a few of those climb
+        # too, unless the density is concave on its way: a log-concave target has one mode.
         fewest = int(np.clip(_FIRST_CLIMBS_WORK // self._dim**2, *_FIRST_CLIMBS))
         apart, concave = self._ways_home(meter, scouts.points, scouts.logp)
         fewest = min(apart.sum(), _FIRST_CLIMBS[0]) if self._options.thrifty else fewest
@@ -239,13 +239,15 @@ class ModeSearch:
     def _scatter(
         self, meter: Meter, rng: np.random.Generator, peak: Peak, count: int, sieve: int
     ) -> tuple[Floats, Floats]:
-        """Scatter opposite pairs of points round the peak, and keep the best of many over the prior."""
+        """Scatter opposite pairs of points round the peak, and pick the best over the prior."""
         centre, spread = meter.density.prior_centre, meter.density.prior_spread
         near = count // 6
         wide = (count // 2 - near) * sieve
         offsets = rng.standard_normal((near + wide, self._dim))
         offsets[:near] = (
-            np.exp(rng.uniform(*np.log(_NEAR), (near, 1))) * offsets[:near] @ peak.basis
+            np.exp(rng.uniform(np.log(_NEAR[0]), np.log(_NEAR[1]), (near, 1)))
+            * offsets[:near]
+            @ peak.basis
         )
         # A vague prior says little, so every fourth pair stays near the start whatever the prior.
         guided = ~np.isnan(spread) & (np.arange(wide) % 4 > 0)[:, None]
@@ -260,7 +262,7 @@ class ModeSearch:
         return points[kept], logp[kept]
 
     def _ways_home(self, meter: Meter, points: Floats, logp: Floats) -> tuple[Array, Array]:
-        """Whether the straight way from each point to its nearest summit dips, and whether it is concave."""
+        """Whether the line from each point to its nearest summit dips, and if it is concave."""
         nearest = [self._summits[n] for n in distances(self._summits, points).argmin(axis=0)]
         ways = np.array([peak.point for peak in nearest]) - points
         between = points[:, None] + _WAYPOINTS[:, None] * ways[:, None]

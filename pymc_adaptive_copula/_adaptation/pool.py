@@ -77,7 +77,7 @@ class Round:
 
 
 class Pool:
-    """Rounds that are weighted as one sample from the mixture of their proposals (Owen and Zhou 2000).
+    """Rounds weighted as one sample from the mixture of their proposals (Owen and Zhou 2000).
 
     So a point that one proposal nearly missed gets no wild weight once another covers it.
 

@@ -26,7 +26,11 @@ def review(tuner: Tuner, meter: Meter) -> list[str]:
     """Return the warnings. Only a prior that may be improper costs any evaluations."""
     rounds, search = tuner.rounds, tuner.search
     assert rounds is not None
-    if np.isnan(meter.density.prior_spread).any() and _never_falls_off(
+    fit = tuner.history[-1].acceptance, tuner.history[-1].efficiency
+    # In many dimensions the scales of a hopeless fit run away, whatever the posterior.
+    lost = rounds.dim > _MANY_DIMENSIONS and min(fit) <= HOPELESS
+    may_be_improper = np.isnan(meter.density.prior_spread).any() and not lost
+    if may_be_improper and _never_falls_off(
         rounds, search.peaks[:1] if search.started else [], meter
     ):
         return [_findings.improper()]
@@ -38,7 +42,6 @@ def review(tuner: Tuner, meter: Meter) -> list[str]:
             or masses[most_components(rounds.dim) :].sum() > _LEFT_OUT * masses.sum()
         ):
             found.append(_findings.modes_unfinished(len(masses)))
-    fit = tuner.history[-1].acceptance, tuner.history[-1].efficiency
     if tuner.options.walk is not None or min(fit) > (_CUT_SHORT if rounds.exhausted else HOPELESS):
         return found
     poor = [_findings.too_many_dimensions(rounds.dim, *fit)] * (rounds.dim > _MANY_DIMENSIONS)
@@ -48,7 +51,7 @@ def review(tuner: Tuner, meter: Meter) -> list[str]:
 
 def _never_falls_off(rounds: Rounds, peaks: list[Peak], meter: Meter) -> bool:
     """Look for scales that have run away, then far out along the ridges and principal axes."""
-    for factor in (each.factor for each in (rounds.fits[0], *peaks)):
+    for factor in (rounds.fits[0].factor, *(peak.factor for peak in peaks)):
         sds = np.linalg.norm(factor, axis=1)
         if not (sds.max() < 1e-5 * LONGEST_STEP and (sds / np.diag(factor)).max() < _FLAT):
             return True

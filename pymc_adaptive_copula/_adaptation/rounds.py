@@ -33,14 +33,18 @@ _UNSURPRISING = 0.8
 _LEAST_NOISE, _NOISE_SHARE = 0.025, 0.12
 # Further components are tried above this divergence, and this much more for each dimension.
 _POOR, _POOR_PER_DIMENSION = 0.12, 0.02
-# Rounds without progress before tuning gives up, and splits or merges that may fail before it stops trying.
+# Rounds without progress before tuning gives up, and splits or merges that may fail before it stops
+# trying.
 _PATIENCE, _FAILURES, _PROBINGS = 5, 2, 3
 # Fewer points than this would hide a fit's faults, and save little beside the search.
 _FIRST_ROUND = 1000
-# Bounds on the arithmetic: rounds, numbers in a round, and work, of which a promising fit gets more.
+# Bounds on the arithmetic: rounds, numbers in a round, and work, of which a promising fit gets
+# more.
 _MOST_ROUNDS, _MOST_VALUES, _MOST_WORK, _PROMISING = 50, 4_000_000, (3e9, 1e10), 0.1
 # Work for each number in the pool, in about nanoseconds: of a round, a component, and a map's fit.
 _ROUND_WORK, _COMPONENT_WORK, _BEND_WORK = 250, 60, 2000
+# In many dimensions a round's matrix products cost more than that: this much for each.
+_MATRIX_WORK = 2.5
 # Beyond this a map has too many candidate terms for the weights to choose from.
 _MOST_BENT_DIMENSIONS = 80
 _LIGHT = 0.005
@@ -108,14 +112,20 @@ class Rounds:
         """Refit to a new round, and decide whether to go on."""
         self.pool.add(latest)
         self._count += 1
-        self.work += self.pool.points.size * (_ROUND_WORK + _COMPONENT_WORK * len(self.fits))
+        each = max(_ROUND_WORK, _MATRIX_WORK * self.dim) + _COMPONENT_WORK * len(self.fits)
+        self.work += self.pool.points.size * each
         self.exhausted = meter.left < self._least
         if len(self.pool.logp) < 5 * self.dim + 10:
             self._size *= 2
         else:
             self.sample, logp, power = self.pool.sample(max(self._least, len(self.pool.logp) / 40))
             self._improve(self.sample, logp, power, rng)
-            if self.done and latest.acceptance > 2 * _PROMISING and self._probings_left and meter.left > 2 * self._size:
+            if (
+                self.done
+                and latest.acceptance > 2 * _PROMISING
+                and self._probings_left
+                and meter.left > 2 * self._size
+            ):
                 self._probe(meter)
         self.exhausted &= not self.done
         spent = (

@@ -25,8 +25,11 @@ _FIRST_ROUNDS = 8
 _DOMINANT = 2.0
 # A warm start whose draws would be accepted less often than this is dropped.
 _STALE = 0.05
-# A round this inefficient may have stumbled on mass that the search missed, and is asked this often.
+# A round this inefficient may have stumbled on mass that the search missed, and is asked this
+# often.
 _SUSPICIOUS, _FOLLOW_UPS = 0.15, 5
+# Beyond this the dimension alone explains such a round.
+_MOST_FOLLOWED_DIMENSIONS = 150
 # Enough draws for the moments of a component that is about to be refitted anyway.
 _MOMENT_DRAWS = 2000
 
@@ -42,7 +45,8 @@ class Tuner:
         self.search = ModeSearch(options, start)
         self.history: list[Progress] = []
         self.rounds: Rounds | None = None
-        self._warm, self._follow_ups = options.warm_start is not None, _FOLLOW_UPS
+        self._warm = options.warm_start is not None
+        self._follow_ups = _FOLLOW_UPS * (len(start.point) <= _MOST_FOLLOWED_DIMENSIONS)
         self._new_peaks: list[Peak] = []
         self._inherited: list[Round] = []
 
@@ -53,7 +57,7 @@ class Tuner:
 
     @property
     def _searching(self) -> bool:
-        """Whether the search has its turn: at first, and again once there is a fit to compare with."""
+        """Whether the search has its turn: at first, and again once there is a fit."""
         if self.search.done or self._warm:
             return False
         rounds = self.rounds
@@ -162,7 +166,9 @@ class Tuner:
         points = part.sample(rng, _MOMENT_DRAWS + 10 * part.dim)
         logq = part.logpdf(points)
         # Heavy tails would inflate the moments, so the thinnest tenth of the draws is left out.
-        mean, factor = WeightedSample.normalised(points, logq > np.quantile(logq, 0.1)).moments
+        mean, factor = WeightedSample.normalised(
+            points, (logq > np.quantile(logq, 0.1)).astype(float)
+        ).moments
         start = Fit.around(self.options.family, mean, factor).component
         return Fit(part if isinstance(part, Component) else start, mean, factor)
 

@@ -69,7 +69,7 @@ class RunningCovariance(Policy):
 
 
 class SearchedCovariance(DefaultPolicy):
-    """The default policy: the covariance is the tuner's estimate, which tuning draws cannot beat."""
+    """The default policy: the covariance is the tuner's estimate, which draws cannot beat."""
 
     def _begin(self, rounds: Rounds, state: State, rng: np.random.Generator) -> None:
         assert self.typical is not None and self.options.walk is not None
@@ -79,7 +79,7 @@ class SearchedCovariance(DefaultPolicy):
 
 
 class ConditionalCovariance(RunningCovariance):
-    """The default policy in a compound step, where the first conditional says little of the rest."""
+    """The default policy in a compound step, where one conditional says little of the rest."""
 
     def prepare(self, density: Density, state: State, rng: np.random.Generator) -> State:
         """Start the running covariance from a fit that counts for a few effective draws."""

@@ -111,7 +111,8 @@ def sample(
     var_names : list of str, optional
         The variables to record; by default all.
     idata_kwargs : dict, optional
-        Any of `coords`, `dims`, `include_transformed`, `log_likelihood` and `log_prior`, as in PyMC.
+        Any of `coords`, `dims`, `include_transformed`, `log_likelihood` and `log_prior`, as in
+        PyMC.
     callback : callable, optional
         Called as ``callback(trace=..., draw=...)`` after every draw, as in `pymc.sample`, whose
         speed the run then has. It may raise KeyboardInterrupt to end the run.

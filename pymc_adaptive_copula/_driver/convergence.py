@@ -16,7 +16,8 @@ _log = logging.getLogger("pymc")
 
 # PyMC's own limits (Vehtari, Gelman, Simpson, Carpenter and Bürkner 2021).
 HIGHEST_RHAT, _LOWEST_ESS_PER_CHAIN = 1.01, 100
-# The quick look passes a variable only with this much to spare, and cuts a chain in so many batches.
+# The quick look passes a variable only with this much to spare, and cuts a chain in so many
+# batches.
 _MARGIN, _BATCHES = 1.4, 20
 _VALUES_AT_ONCE = 2**20
 

@@ -21,7 +21,7 @@ _TUNING_SHARE, _LEAST_TUNING = 0.6, 100
 
 @dataclass(frozen=True)
 class Length:
-    """The user's wishes. Every choice follows from the draws, so a resumed run makes the same ones."""
+    """The user's wishes. Every choice follows from the draws, so a resumed run chooses alike."""
 
     limit: int
     target: float | None

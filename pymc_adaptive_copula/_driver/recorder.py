@@ -117,7 +117,7 @@ class Recorder:
         length = max(self.lengths, key=lambda n: (n * sum(m >= n for m in self.lengths), -n))
         chains = np.flatnonzero(np.array(self.lengths) >= length)
         for chain in chains:
-            if (proposal := proposals[chain]) is not None:
+            if (proposal := proposals[int(chain)]) is not None:
                 pieces = archive(proposal, length)
                 self._stats[ARCHIVE_STAT][chain, : len(pieces)] = pieces
         whole = len(chains) == len(self.lengths) and length == self._draws

@@ -52,7 +52,7 @@ def run_chains(job: Job, runners: Sequence[Runner], length: Length, progressbar:
 def _draw_up_to(
     job: Job, runners: Sequence[Runner], wanted: int, cap: int | None, threads: int
 ) -> None:
-    """Make `wanted` draws a chain, in stages that could not pass the `cap` on calls at their worst."""
+    """Make `wanted` draws a chain, in stages that at worst stay within the `cap` on calls."""
     while job.draws < wanted:
         more = wanted - job.draws
         if cap is not None:

@@ -84,8 +84,8 @@ def _follow_parent() -> None:
 class Workforce(ExitStack):
     """The workers of one run. None of its choices changes a draw.
 
-    Compiled evaluations release the GIL, so chains are threads. Black boxes run Python code, so they
-    need processes.
+    Compiled evaluations release the GIL, so chains are threads. Black boxes run Python code, so
+    they need processes.
 
     Attributes
     ----------

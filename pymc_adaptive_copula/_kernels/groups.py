@@ -238,7 +238,7 @@ def _total(values: Floats) -> float:
 def _refresh(
     workspace: Workspace, frame: Floats, effects: Floats, state: Array, sweeps: int
 ) -> float:
-    """Propose new effects for every group, each accepted on its own. Returns whether any was NaN."""
+    """Propose new effects for every group, each accepted on its own. Returns if any was NaN."""
     size, count = len(effects) - VALUES, frame.shape[1]
     z, sparsity, uniforms = np.empty((size, count)), np.ones(count), np.empty(count)
     for i in range(size + 1):
@@ -272,7 +272,7 @@ def _refresh(
 
 @inlined
 def _carried(values: Floats, new: Floats, old: Floats) -> float:
-    """Return the groups' change in log density between two frames, with the Jacobian of that move."""
+    """Return the groups' change in log density between two frames, with that move's Jacobian."""
     total = 0.0
     for j in range(new.shape[1]):
         total += values[j] - old[DENSITY, j] + (new[LOG_VOLUME, j] - old[LOG_VOLUME, j])
@@ -281,7 +281,7 @@ def _carried(values: Floats, new: Floats, old: Floats) -> float:
 
 @kernel
 def laplace(frame: Floats) -> float:
-    """Return the log of Laplace's integral over all groups, but for a constant, from a new frame."""
+    """Return Laplace's log integral over all groups, but for a constant, from a new frame."""
     return _total(frame[DENSITY]) + _total(frame[LOG_VOLUME])
 
 
@@ -289,7 +289,7 @@ def laplace(frame: Floats) -> float:
 def _log_weight(
     frame: Floats, top: float, shared: Floats, logq: float, calibration: Floats
 ) -> float:
-    """Approximate the importance weight of shared parameters, which says where a chain would stick."""
+    """Approximate the importance weight of shared parameters, to tell where a chain sticks."""
     total = laplace(frame) + top - logq + calibration[0]
     for i in range(len(shared)):
         total += calibration[1 + i] * shared[i]

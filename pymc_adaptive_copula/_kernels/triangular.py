@@ -48,7 +48,7 @@ def features(values: Floats, terms: Floats) -> Floats:
 
 @kernel
 def transport(given: Floats, terms: Floats, forward: bool) -> tuple[Floats, Floats]:
-    """Map reference values to coordinates, or back. Also return log det(d coordinate / d reference).
+    """Map reference values to coordinates, or back. Also return the forward log Jacobian.
 
     `terms` are sorted by coordinate.
     """

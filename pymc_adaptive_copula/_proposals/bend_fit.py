@@ -238,7 +238,7 @@ class _Regression:
         return _Result(terms, float(gain), parameters, residual / np.sqrt(variance))
 
     def _add_location_driver(self, residual: Floats) -> bool:
-        """Add terms in the earlier coordinate whose products best explain the residual, if any does."""
+        """Add terms in the earlier coordinate whose products best explain the residual, if any."""
         earlier, curves = self._shared.capped[: self._index], self._shared.curves[:, : self._index]
         residual = np.clip(residual, -_CAPPED, _CAPPED)
         pull = self._weights * (residual - self._weights @ residual)
@@ -267,7 +267,7 @@ class _Regression:
         return True
 
     def _add_scale_driver(self, residual: Floats) -> bool:
-        """Add terms in the earlier coordinate that best explains the residual's size, if any does."""
+        """Add terms in the earlier coordinate that best explains the residual's size, if any."""
         squares = np.minimum(residual**2, _LARGEST_SQUARE)
         pull = self._weights * (squares - self._weights @ squares)
         strength = (self._values[: self._index] @ pull) ** 2 / 4

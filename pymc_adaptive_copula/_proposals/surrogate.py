@@ -69,7 +69,10 @@ class Surrogate:
         kept = (logp > floor) | (first(points) > floor)
         if kept.sum() == (logp > floor).sum():
             return first
-        return replace(cls._regression(points[kept], np.maximum(logp[kept], floor - _DEPTH), mean, factor), reach=first.reach)
+        return replace(
+            cls._regression(points[kept], np.maximum(logp[kept], floor - _DEPTH), mean, factor),
+            reach=first.reach,
+        )
 
     @classmethod
     def _regression(cls, points: Floats, logp: Floats, mean: Floats, factor: Floats) -> "Surrogate":
@@ -105,7 +108,9 @@ class Surrogate:
         inside = z * np.minimum(1, self.reach / np.sqrt(squares + 1e-300))[:, None]
         values = _kernel(inside, self.points, self.length, self.height) @ self.coefficients
         # The value far from every known point is a guess, which must not outweigh the known ones.
-        return self.top + np.minimum(values - squares / 2, 1 + len(self.centre) / 2 - _LEAST_CURVATURE * squares / 2)
+        return self.top + np.minimum(
+            values - squares / 2, 1 + len(self.centre) / 2 - _LEAST_CURVATURE * squares / 2
+        )
 
 
 @storable("screened")

@@ -53,7 +53,7 @@ class WeightedSample:
         return WeightedSample(np.vstack([self.points, other.points]), weights)
 
     def members(self, shares: Floats) -> "WeightedSample":
-        """Weight the points by their `shares` too, and leave out those that then count for nothing."""
+        """Weight the points by their `shares` too, and drop those that then count for nothing."""
         weights = self.weights * shares
         kept = weights > _NEGLIGIBLE * (weights @ weights) / weights.sum()
         if kept.all() and shares.min() == 1:

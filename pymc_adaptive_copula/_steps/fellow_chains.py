@@ -80,7 +80,7 @@ def _deliver(
 
 
 class Parcel(int):
-    """A proposal's number, which delivers a tuned chain's report to any process that unpickles it."""
+    """A proposal's number, which delivers a tuned chain's report to a process that unpickles it."""
 
     content: tuple[Any, ...]
 

@@ -21,10 +21,11 @@ _SHARED_PARAMETERS = """vars : list of variables, optional
         The continuous variables to sample; by default all of the model's.
     policy : {"default", "frugal", "paper"} or PaperPolicy
         How the step adapts. The default needs no settings, no gradients and no long `tune`.
-        "frugal" spends arithmetic to save calls of a costly likelihood; a random walk cannot use it.
+        "frugal" spends arithmetic to save calls of a costly likelihood; not for a random walk.
     max_evaluations : int, optional
         The most log density evaluations that the default policy makes for a chain before its first
-        kept draw. It stops sooner once the fit is good. The default is 300,000 + 100 d^2 in d dimensions, at most 1,500,000.
+        kept draw. It stops sooner once the fit is good. The default is 300,000 + 100 d^2 in d
+        dimensions, at most 1,500,000.
     initial_mean, initial_cov : array_like, optional
         A guess at the posterior mean and covariance of the unconstrained values, ravelled in
         the order of ``model.value_vars``.
@@ -87,7 +88,8 @@ def _recipe(
             )
         if schedule is not None or initial_mean is not None or initial_cov is not None:
             raise ValueError(
-                "`proposal` needs the default or the frugal policy, and no `initial_mean` or `initial_cov`."
+                "`proposal` needs the default or the frugal policy, and no `initial_mean` or "
+                "`initial_cov`."
             )
     thin, effects = check_count("thin", thin, 1), _effect_names(effects)
     recipe = Recipe(options, schedule, thin, initial_mean, initial_cov, proposal, effects)
@@ -105,7 +107,7 @@ def _effect_names(effects: Any) -> tuple[str, ...] | bool:
         raise TypeError(
             f"`effects` must be True, False, or variables or their names, not {effects!r}."
         )
-    return names or False
+    return tuple(map(str, names)) or False
 
 
 @_with_shared_parameters

@@ -81,7 +81,7 @@ class Recipe:
     def new_policy(
         self, layout: Layout, density: ModelDensity, chains: int, budget: int | None
     ) -> Policy:
-        """Choose how a chain on the variables of `layout` tunes, within a `budget` if one is given."""
+        """Choose how a chain on the variables of `layout` tunes, within any `budget`."""
         options, schedule = replace(self.options_for(layout), chains=chains), self.schedule
         if budget is not None:
             options = replace(options, budget=min(budget, options.budget_for(layout.size) + 1))

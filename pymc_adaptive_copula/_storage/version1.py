@@ -43,7 +43,7 @@ def read_blend(prefix: str, arrays: Stored) -> Blend:
 
 def blend_arrays(blend: Blend) -> list[Array]:
     """List a density's arrays in version 1's order, by which its checkpoints know a warm start."""
-    parts = [
+    parts: list[Any] = [
         blend.components,
         *([blend.copula.marginals, blend.copula.scores] if blend.copula else []),
     ]

@@ -144,7 +144,7 @@ class Circuit:
         if not len(slots):
             return
         low, high = (slots[0], slots[0]) if len(slots) == 1 else (slots.min(), slots.max())
-        node = self.owner(low)
+        node = self.owner(int(low))
         if high < (node.start + node.size if node else 0):
             yield node, slice(None), slots - node.start if node else slots
             return

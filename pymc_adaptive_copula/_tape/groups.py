@@ -11,6 +11,9 @@ from .._arrays import Array, Ints
 from .circuit import Circuit, Node
 from .sums import Expansion
 
+# Effects that meet no other fit groups of any size, so they count for less in the choice of one.
+_WORTH_OF_SINGLES = 0.1
+
 
 class Dependence:
     """Which of a circuit's first slots, its inputs, each term of a total depends on."""
@@ -63,9 +66,14 @@ class Dependence:
         links = coo_array((np.ones(pairs.shape[1], bool), tuple(pairs)), (self._inputs,) * 2)
         labels = connected_components(links, directed=False)[1][chosen]
         sizes = np.bincount(labels)[labels]
-        size = int(np.bincount(sizes, minlength=largest + 1)[: largest + 1].argmax()) or 1
+        members = np.bincount(sizes, minlength=largest + 1)[: largest + 1].astype(float)
+        members[1] *= _WORTH_OF_SINGLES
+        size = int(members.argmax()) or 1
         kept = np.flatnonzero(sizes == size)
-        return chosen[kept[np.argsort(labels[kept], kind="stable")]].reshape(-1, size).T
+        found = chosen[kept[np.argsort(labels[kept], kind="stable")]].reshape(-1, size).T
+        # No data tie the effects of an empty group together, so any of them can make up a group.
+        singles = chosen[(sizes == 1) & (size > 1)]
+        return np.hstack([found, singles[len(singles) % size :].reshape(size, -1)])
 
     def totals(self, blocks: Ints) -> Ints:
         """Return the slots of each group's total, then of the terms that belong to no group."""
@@ -111,5 +119,7 @@ def _sums(circuit: Circuit, terms: list[Ints], labels: list[Ints], count: int) -
     # Short lists of terms share one pass, since each pass also clears and adds all the sums.
     few = [pair for pair in pairs if 2 * len(pair[0]) < count]
     pairs = [pair for pair in pairs if 2 * len(pair[0]) >= count]
-    pairs += [tuple(map(np.concatenate, zip(*few)))] if few else []
+    if few:
+        slots, owners = map(np.concatenate, zip(*few))
+        pairs.append((slots, owners))
     return circuit.add_all([circuit.segment_sums(slots, own, count) for slots, own in pairs])

@@ -1,4 +1,4 @@
-"""The kernels that a tape calls. Each is compiled when a model first needs it, then kept on disk."""
+"""The kernels that a tape calls. Each is compiled when a model first needs it, then cached."""
 
 import inspect
 from functools import cache

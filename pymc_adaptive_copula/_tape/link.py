@@ -16,7 +16,8 @@ from .instructions import FIELDS
 from .steps import VECTOR, WORD, Planner, Step, padded
 from .tape import Tape
 
-# A dozen tiles fit in the first-level cache, and a kernel call is a tenth of a tile's cheapest loop.
+# A dozen tiles fit in the first-level cache, and a kernel call is a tenth of a tile's cheapest
+# loop.
 _TILE_BYTES = 4096
 
 
@@ -69,8 +70,9 @@ class _Linker:
                     waits = source.length > self._tile and not aligned
                     step.stage = max(step.stage, source.stage + waits)
         blocks = []
-        for (*_, length), steps in groupby(sorted(self._plan.steps, key=key), key):
-            blocks += [list(steps)] if length else [[step] for step in steps]
+        for (*_, length), group in groupby(sorted(self._plan.steps, key=key), key):
+            steps = list(group)
+            blocks += [steps] if length else [[step] for step in steps]
         return blocks
 
     def _lay_out(self) -> None:

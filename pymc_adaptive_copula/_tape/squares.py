@@ -39,7 +39,9 @@ def reduced_squares(
     except _NotWorthwhile:
         return None
     matrix = np.array(list(columns.values())).T
-    too_sparse = len(columns) ** 2 > max(np.count_nonzero(matrix), _ENTRIES_PER_ROW * len(rows))
+    too_sparse = len(columns) ** 2 > max(
+        int(np.count_nonzero(matrix)), _ENTRIES_PER_ROW * len(rows)
+    )
     if too_sparse or not np.isfinite(matrix).all():
         return None
     triangle = linalg.qr(matrix, overwrite_a=True, mode="raw")[1]

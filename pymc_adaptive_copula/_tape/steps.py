@@ -138,7 +138,9 @@ class Planner:
         return self._append(Step("product", rows, rows, operands, table=columns))
 
     def _append(self, step: Step) -> Step:
-        step.late = any(source.late for source, *_ in (*step.operands, *step.sources))
+        step.late = any(part[0].late for part in step.operands) or any(
+            part[0].late for part in step.sources
+        )
         self.steps.append(step)
         return step
 
@@ -211,7 +213,9 @@ def _pieces(node: Node, requests: list[Ints]) -> list[Ints]:
     """Give each long request a step of its own, which can then share a loop with its reader."""
     if node.size == 1 or node.kind in _REDUCTIONS:
         return [np.arange(node.size)]
-    placed, pieces, rest = np.zeros(node.size, bool), [], []
+    placed = np.zeros(node.size, bool)
+    pieces: list[Any] = []
+    rest: list[Any] = []
     for request in sorted(requests, key=len, reverse=True):
         new = request[~placed[request]]
         new = pd.unique(new) if len(new) > 1 else new

@@ -87,9 +87,10 @@ class Expansion:
             return False
         operands = [operand[part.elements] for operand in node.operands]
         if node.kind == "mul":
-            return self._scale(*operands, part) or self._scale(*operands[::-1], part)
+            left, right = operands
+            return self._scale(left, right, part) or self._scale(right, left, part)
         if node.kind == "select":
-            return self._guard(*operands, part)
+            return self._guard(operands[0], operands[1], operands[2], part)
         signs = {"add": (1, 1), "sub": (1, -1), "neg": (-1,)}[node.kind]
         for operand, sign in zip(operands, signs):
             self._push(operand, sign * weights, factors)
@@ -164,7 +165,7 @@ def _long_sum(circuit: Circuit, part: Part) -> tuple[Ints, Floats, Factors]:
     node, weights = part.node, part.weights
     if node.kind in ("mul", "softplus"):
         operands = [operand[part.elements] for operand in node.operands]
-        is_square = node.kind == "mul" and np.array_equal(*operands)
+        is_square = node.kind == "mul" and np.array_equal(operands[0], operands[1])
         if is_square and (reduced := reduced_squares(circuit, operands[0], weights)):
             roots, scales = reduced
             return circuit.dot(roots, roots), np.sign(weights[:1]), (*part.factors, *2 * scales)

@@ -42,8 +42,9 @@ def find_grouping(
         blocks = dependence.blocks(layout.columns(named), _LARGEST_BLOCK)
         if blocks.size < len(layout.columns(named)) or blocks.shape[1] < 2:
             raise ValueError(
-                f"The `effects` {list(named)} do not fall into independent groups of one size, with "
-                f"up to {_LARGEST_BLOCK} values each. Leave out those that cross or tie the others."
+                f"The `effects` {list(named)} do not fall into independent groups of one size, "
+                f"with up to {_LARGEST_BLOCK} values each. Leave out those that cross or tie "
+                "the others."
             )
     else:
         blocks = _most_effects(dependence, [layout.columns([name]) for name in names])
@@ -51,14 +52,10 @@ def find_grouping(
         funnels = [
             layout.columns([name]) for name in layout.names if name in left and sizes[name] > 2
         ]
-        if (
-            funnels
-            and blocks.size
-            and blocks.size + sum(map(len, funnels)) <= _LARGEST_SINGLE_BLOCK
-        ):
-            blocks = np.unique(np.concatenate([blocks.ravel(), *funnels]))[:, None]
-        elif blocks.shape[1] < FEWEST_GROUPS:
+        if blocks.shape[1] < FEWEST_GROUPS:
             return None
+        if funnels and blocks.size + sum(map(len, funnels)) <= _LARGEST_SINGLE_BLOCK:
+            blocks = np.unique(np.concatenate([blocks.ravel(), *funnels]))[:, None]
     shared = np.setdiff1d(np.arange(layout.size), blocks)
     tape = link(circuit, [shared, blocks.ravel()], dependence.totals(blocks), batched=False)
     carried = [name for name in layout.names if np.isin(layout.columns([name]), blocks).any()]

@@ -47,7 +47,7 @@ class Layout:
     def label(
         self, column: int, coordinates: Mapping[str, tuple[Sequence[Any] | None, ...]]
     ) -> str:
-        """Name one element, by the `coordinates` along each axis of its variable where there are any."""
+        """Name one element, by the `coordinates` along its variable's axes where there are any."""
         name, shape = next(
             p for p in zip(self.names, self.shapes) if column < self.slices[p[0]].stop
         )
@@ -68,7 +68,7 @@ class Layout:
         """Join a point's values."""
         return np.concatenate([np.ravel(point[name]) for name in self.names], dtype=np.float64)
 
-    def split(self, rows: Floats) -> dict[str, Floats]:
+    def split(self, rows: Array) -> dict[str, Array]:
         """Split the last axis into shaped variables."""
         return {
             name: rows[..., self.slices[name]].reshape(rows.shape[:-1] + shape)

@@ -1,4 +1,4 @@
-"""Two ways to apply PyTensor's own compiled graph to each row of a batch: in numba, and from Python."""
+"""Applies PyTensor's own compiled graph to each row of a batch: in numba, or from Python."""
 
 import warnings
 from collections.abc import Callable, Sequence

@@ -1,4 +1,4 @@
-"""Evaluates a graph that holds users' Python Ops: those are called directly, and tapes do the rest."""
+"""Evaluates a graph that holds users' Python Ops: it calls those, and tapes do the rest."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -55,7 +55,8 @@ def record(circuit: Circuit, node: Apply, values: list[Any]) -> list[Any] | None
             Traced(np.broadcast_to(slots_of(circuit, first), tuple(map(int, _known(values[1:])))))
         ]
     if name == "Join":
-        axis, parts = (op.axis, values) if hasattr(op, "axis") else (*_known([first]), values[1:])
+        axis: Any = op.axis if hasattr(op, "axis") else _known([first])[0]
+        parts = values if hasattr(op, "axis") else values[1:]
         return [Traced(np.concatenate([slots_of(circuit, part) for part in parts], int(axis)))]
     if name in ("StructuredDot", "Dot") and sparse.issparse(first):
         return [Traced(_sparse_product(circuit, first.tocoo(), values[1].slots))]
@@ -105,6 +106,23 @@ def _sparse_product(circuit: Circuit, matrix: Any, right: Ints) -> Ints:
     return np.column_stack(columns).reshape(-1, *right.shape[1:])
 
 
+def _scalar(circuit: Circuit, op: Any, node: Apply, slots: list[Ints]) -> Ints:
+    """Record one scalar Op, or each of those that PyTensor has fused into it."""
+    if not isinstance(op, ps.Composite):
+        dtypes = [variable.type.dtype for variable in node.inputs]
+        return elementwise.scalar_operation(
+            circuit, elementwise.kind_of(op), slots, dtypes, node.outputs[0].type.dtype
+        )
+    known = dict(zip(op.fgraph.inputs, slots))
+
+    def of(variable: Any) -> Ints:
+        if variable not in known and (inner := variable.owner) is not None:
+            known[variable] = _scalar(circuit, inner.op, inner, list(map(of, inner.inputs)))
+        return known[variable] if variable in known else circuit.constants(variable.data)
+
+    return np.broadcast_arrays(of(op.fgraph.outputs[0]), *slots)[0]
+
+
 def _computed(circuit: Circuit, node: Apply, op: Any, slots: list[Ints]) -> Ints:
     name, x = type(op).__name__, slots[0]
     dtypes = [variable.type.dtype for variable in node.inputs]
@@ -112,10 +130,7 @@ def _computed(circuit: Circuit, node: Apply, op: Any, slots: list[Ints]) -> Ints
         raise Unsupported(f"A tape has no {op}.")
     if isinstance(op, Elemwise | ps.ScalarOp):
         _check_broadcasting(node, slots)
-        kind = elementwise.kind_of(getattr(op, "scalar_op", op))
-        return elementwise.scalar_operation(
-            circuit, kind, slots, dtypes, node.outputs[0].type.dtype
-        )
+        return _scalar(circuit, getattr(op, "scalar_op", op), node, slots)
     if isinstance(op, CAReduce):
         kind = elementwise.kind_of(op.scalar_op)
         if kind not in ("add", "mul", "maximum", "minimum", "and", "or"):

@@ -96,8 +96,8 @@ class CarryingSweep(Transition):
     draws : int
         The importance draws for each group behind a log weight, as in the paper's section 4.
     calibration : ndarray
-        A constant and slopes, which turn `groups.laplace` into the shared parameters' normalised log
-        posterior. That only decides where local moves are made.
+        A constant and slopes, which turn `groups.laplace` into the shared parameters' normalised
+        log posterior. That only decides where local moves are made.
     """
 
     proposal: WithEffects
@@ -189,14 +189,9 @@ class CarryingSweep(Transition):
 
     def trouble(self, state: State, density: Density) -> str | None:
         """See `Transition`."""
+        if state.memo is None:
+            return None
         grouping = self._grouping(density)
-        stuck = (
-            []
-            if state.memo is None
-            else np.flatnonzero(self._parts(state.memo, grouping)[1][STUCK])
-        )
-        return (
-            _findings.groups_stuck(list(map(density.label, grouping.blocks[0, stuck])))
-            if len(stuck)
-            else None
-        )
+        stuck = np.flatnonzero(self._parts(state.memo, grouping)[1][STUCK])
+        labels = [density.label(column) for column in grouping.blocks[0, stuck]]
+        return _findings.groups_stuck(labels) if labels else None

@@ -27,7 +27,7 @@ _DOCS = {
         the `covariate` coordinate. A categorical or text column becomes one contrast for each level
         but the first, named like ``town[York]``.""",
     "{priors}": """prior : {"normal", "laplace", "mixture"}
-        The prior of `beta`, from `priors`. The defaults of all scales are the paper's, and a warning
+        The prior of `beta`, from `priors`. All default scales are the paper's, and a warning
         says if the data's scale makes one of them informative.
     intercept_sd, coefficient_sd : float
         The SDs of the normal priors.
@@ -108,7 +108,8 @@ class Coefficients:
         if moved.any():
             names = ["the intercept", *map(repr, design.labels)]
             worst = [
-                f"{names[n]} is about {estimates[n]:.3g} ± {errors[n]:.2g}, against a prior SD of {sds[n]:g}"
+                f"{names[n]} is about {estimates[n]:.3g} ± {errors[n]:.2g}, "
+                f"against a prior SD of {sds[n]:g}"
                 for n in np.flatnonzero(moved)[:3]
             ]
             warnings.warn(

@@ -35,7 +35,7 @@ class Design:
         for label, column in frame.items():
             if column.nunique() == 1:
                 raise ValueError(
-                    f"Column {label!r} of `X` is constant. The model has its own intercept, so drop it."
+                    f"Column {label!r} of `X` is constant. Drop it: the model has an intercept."
                 )
         if len(set(design.labels)) < len(design.labels):
             raise ValueError(f"The coefficients' names are not all different: {design.labels}.")
@@ -126,8 +126,8 @@ def _warn_if_collinear(matrix: Floats, labels: list[Any]) -> None:
         weights = linalg.solve_triangular(upper[:last, :last], upper[:last, last])
         others = [labels[n] for n in np.flatnonzero(np.abs(weights) > np.sqrt(_COLLINEAR))]
         warnings.warn(
-            f"The columns {[*others, labels[last]]} of `X` are collinear, with the intercept if need "
-            "be, so only the prior tells their coefficients apart. Drop one, or pass a category as "
-            "one categorical column.",
+            f"The columns {[*others, labels[last]]} of `X` are collinear, with the intercept if "
+            "need be, so only the prior tells their coefficients apart. Drop one, or pass a "
+            "category as one categorical column.",
             stacklevel=4,
         )

@@ -101,7 +101,8 @@ def binary_response(X: Any, y: Any) -> Ints:
         column = column.astype(object).map({value: _ANSWERS[word] for value, word in words.items()})
     if others := [value for value in column.drop_duplicates().tolist() if value not in (0, 1)]:
         raise ValueError(
-            f"The response `y` must be binary (0 and 1, booleans, or yes and no), but it holds {others[:3]}."
+            f"The response `y` must be binary (0 and 1, booleans, or yes and no), "
+            f"but it holds {others[:3]}."
         )
     return column.to_numpy(np.int64, copy=True)
 

@@ -209,7 +209,7 @@ def labellings_log_evidence() -> float:
 
 
 def labellings() -> Case:
-    """Leave a mixture's four means unordered, which gives 24 equal modes. The data are simulated."""
+    """Leave a mixture's four means unordered, for 24 equal modes. The data are simulated."""
     with pm.Model() as model:
         mu = pm.Normal("mu", 0, 10, shape=4)
         pm.NormalMixture("y", np.full(4, 0.25), mu, 1.0, observed=CLUSTERS)

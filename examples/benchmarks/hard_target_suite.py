@@ -14,8 +14,6 @@ import pymc_adaptive_copula as pac
 from hard_targets import CASES, Case
 
 ROUTES = {"pac.sample": pac.sample, "pm.sample": pm.sample}
-# These may be wrong, so long as the run says so.
-MAY_WARN = ("centred-schools", "funnel", "500-dimensions")
 
 
 @contextmanager
@@ -31,13 +29,13 @@ def recorded_warnings() -> Iterator[list[str]]:
         logger.removeHandler(handler)
 
 
-def score(name: str, case: Case, seed: int, route: str = "pac.sample") -> dict:
+def score(name: str, case: Case, seed: int, route: str = "pac.sample", **options: str) -> dict:
     """Sample one target. Only this package's own warnings count, not R-hat's or ESS's."""
     model, truth = case
     strict = name.endswith("mixture")
     draws = 50_000 if strict else 5000
     with model, recorded_warnings() as messages:
-        step = pac.TCopulaIMH()
+        step = pac.TCopulaIMH(**options)
         began = time.perf_counter()
         idata = ROUTES[route](
             draws, step=step, chains=4, cores=1, random_seed=seed, **measuring.QUIET
@@ -58,7 +56,7 @@ def score(name: str, case: Case, seed: int, route: str = "pac.sample") -> dict:
         "seconds": seconds,
         "right": right,
         "warned": bool(messages),
-        "passed": right or bool(messages) if name in MAY_WARN else right and efficient,
+        "passed": right and efficient,
         "first_warning": messages[0][:50] if messages else "",
     }
 
@@ -69,16 +67,15 @@ def main() -> None:
     parser.add_argument("--targets", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3, 4, 5])
     parser.add_argument("--route", choices=ROUTES, default="pac.sample")
+    parser.add_argument("--policy", choices=["default", "frugal"], default="default")
     arguments = parser.parse_args()
     logging.getLogger("pymc").handlers.clear()
     rows = []
     for name in arguments.targets:
         case = CASES[name]()
         for seed in arguments.seeds:
-            rows.append(score(name, case, seed, arguments.route))
-            print(
-                *(f"{v:.4g}" if isinstance(v, float) else v for v in rows[-1].values()), flush=True
-            )
+            rows.append(score(name, case, seed, arguments.route, policy=arguments.policy))
+            measuring.print_row(rows[-1])
     worst = {"mean_error": "max", "sd_error": "max", "ess": "min", "evaluations": "median"}
     counts = {"seconds": "median", "right": "sum", "warned": "sum", "passed": "sum"}
     table = pd.DataFrame(rows).groupby("target", sort=False).agg(worst | counts)

@@ -8,6 +8,7 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -40,20 +41,22 @@ def ours(model: pm.Model, route: Callable[..., Any]) -> Run:
     return run
 
 
-def nutpie_nuts(model: pm.Model, adaptation: str) -> Run:
-    """Prepare nutpie. Each of its evaluations includes a gradient."""
+def nutpie_runs(model: pm.Model, *adaptations: str) -> list[Run]:
+    """Compile for nutpie, and prepare each adaptation. Each evaluation includes a gradient."""
     import nutpie
 
     compiled = nutpie.compile_pymc_model(model)
-    options = {"adaptation": adaptation, "chains": CHAINS, "cores": 1, "progress_bar": False}
+    options = {"chains": CHAINS, "cores": 1, "progress_bar": False}
 
-    def run(draws: int, seed: int) -> tuple[Any, float]:
+    def run(adaptation: str, draws: int, seed: int) -> tuple[Any, float]:
         tune = draws if draws == WARM_UP else None
-        idata = nutpie.sample(compiled, draws=draws, tune=tune, seed=seed, **options)
+        idata = nutpie.sample(
+            compiled, draws=draws, tune=tune, seed=seed, adaptation=adaptation, **options
+        )
         groups = idata.sample_stats, idata.warmup_sample_stats
         return idata, float(sum(stats["n_steps"].sum() for stats in groups))
 
-    return run
+    return [partial(run, adaptation) for adaptation in adaptations]
 
 
 def pymc_step(model: pm.Model, make_step: Callable[..., Any], tune: int) -> Run:
@@ -75,8 +78,8 @@ def pymc_step(model: pm.Model, make_step: Callable[..., Any], tune: int) -> Run:
 SAMPLERS: dict[str, Callable[[pm.Model], Run]] = {
     "pac.sample": lambda model: ours(model, pac.sample),
     "pm.sample(TCopulaIMH)": lambda model: ours(model, pm.sample),
-    "nutpie low-rank": lambda model: nutpie_nuts(model, "low_rank"),
-    "nutpie default": lambda model: nutpie_nuts(model, "diag"),
+    "nutpie low-rank": lambda model: nutpie_runs(model, "low_rank")[0],
+    "nutpie default": lambda model: nutpie_runs(model, "diag")[0],
     "PyMC NUTS": lambda model: pymc_step(model, pm.NUTS, 1000),
     "DEMetropolisZ": lambda model: pymc_step(model, pm.DEMetropolisZ, 10_000),
 }
@@ -133,7 +136,9 @@ def measure(model: pm.Model, sampler: str, ess: float, seconds: float, repeats: 
                 del rows[-1]["idata"]
             rows.append(timed(draws, len(rows) + 1))
     idata = rows[-1].pop("idata")
-    return pd.DataFrame(rows).median().to_dict() | {"compile_s": compile_seconds, "idata": idata}
+    table = pd.DataFrame(rows)
+    extra = {"worst_ess_per_s": table["ess_per_s"].min(), "seeds": len(table), "idata": idata}
+    return table.median().to_dict() | {"compile_s": compile_seconds} | extra
 
 
 def _pinned(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -154,8 +159,14 @@ def on_one_core(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def silence() -> None:
     """Keep the samplers' messages out of a benchmark's output."""
-    logging.getLogger("pymc").setLevel(logging.CRITICAL)
+    logger = logging.getLogger("pymc")
+    logger.handlers, logger.propagate = [logging.NullHandler()], False
     warnings.simplefilter("ignore")
+
+
+def print_row(row: dict) -> None:
+    """Show one result as soon as it is known."""
+    print(*(f"{v:.4g}" if isinstance(v, float) else v for v in row.values()), flush=True)
 
 
 def report(table: pd.DataFrame, name: str) -> None:

@@ -10,6 +10,9 @@ import timeit
 import tracemalloc
 from pathlib import Path
 
+import pymc as pm
+
+import generated_models
 import measuring
 import plain_models
 import pymc_adaptive_copula as pac
@@ -62,7 +65,7 @@ def first_answer() -> list[dict]:
         with tempfile.TemporaryDirectory() as cache:
             caches = {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
             command, times = [sys.executable, "-c", model + call], []
-            for _ in range(5):
+            for _ in range(3):
                 start = time.perf_counter()
                 subprocess.run(command, env=os.environ | caches, check=True, capture_output=True)
                 times.append(time.perf_counter() - start)
@@ -72,10 +75,12 @@ def first_answer() -> list[dict]:
     return rows
 
 
-def _traced(model: object, draws: int, checks: bool) -> dict:
+def _traced(model: object, draws: int, checks: bool, repeats: int = 3) -> dict:
     options = {"model": model, "cores": 1, "random_seed": 1, "progressbar": False}
     pac.sample(100, **options)
-    seconds = _seconds(lambda: pac.sample(draws, compute_convergence_checks=False, **options), 3)
+    seconds = _seconds(
+        lambda: pac.sample(draws, compute_convergence_checks=False, **options), repeats
+    )
     tracemalloc.start()
     idata = pac.sample(draws, compute_convergence_checks=checks, **options)
     peak = tracemalloc.get_traced_memory()[1]
@@ -99,6 +104,20 @@ def growth() -> list[dict]:
     ]
 
 
+def large() -> list[dict]:
+    """Multiply a normal regression's rows by a thousand, and a mixed model's groups by ten."""
+    cases = [(generated_models.regression, ("normal", n), 5000) for n in (1000, 1_000_000)]
+    cases += [(generated_models.mixed, (n,), 250) for n in (1000, 10_000)]
+    rows = []
+    for define, arguments, draws in cases:
+        with pm.Model() as model:
+            define(*arguments)
+        row = {"model": define.__name__, "size": arguments[-1]}
+        row["first_call_s"] = _seconds(lambda m=model: pac.sample(10, model=m, quiet=True), 1)
+        rows.append(row | _traced(model, draws, False, repeats=1))
+    return rows
+
+
 def proposal() -> list[dict]:
     """Time one draw and its log density in 12 dimensions, after either policy."""
     model, rows = plain_models.logistic("mroz", "normal"), []
@@ -115,4 +134,4 @@ def proposal() -> list[dict]:
 
 
 if __name__ == "__main__":
-    measuring.run_parts(__doc__, cores, first_answer, memory, growth, proposal)
+    measuring.run_parts(__doc__, cores, first_answer, memory, growth, large, proposal)

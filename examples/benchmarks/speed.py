@@ -17,6 +17,7 @@ MODELS = {
         for prior in ("normal", "laplace")
     },
     "cps-0.1": plain_models.cps_quantile,
+    "cps-0.1 as a Potential": partial(plain_models.cps_quantile, potential=True),
     "poisson": partial(plain_models.simulated, "poisson"),
     "student-t": partial(plain_models.simulated, "student"),
 }
@@ -24,8 +25,8 @@ MODELS = {
 
 def one_row(model: str, sampler: str, seconds: float) -> dict:
     """Measure one sampler on one model. Peak memory is the whole process's."""
-    row = measuring.measure(MODELS[model](), sampler, ess=20_000, seconds=seconds, repeats=7)
-    truth = plain_models.stored_truth(model)
+    row = measuring.measure(MODELS[model](), sampler, ess=20_000, seconds=seconds, repeats=10)
+    truth = plain_models.stored_truth(model.split()[0])
     row["mean_error"], row["sd_error"] = measuring.errors(row.pop("idata"), truth)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     row["peak_mb"] = peak / (2**20 if sys.platform == "darwin" else 2**10)
@@ -45,7 +46,7 @@ def main() -> None:
     for model in arguments.models:
         for sampler in arguments.samplers:
             rows.append(measuring.on_one_core(one_row, model, sampler, arguments.seconds))
-            print(f"{model}, {sampler}: {rows[-1]['ess_per_s']:,.1f} ESS/s", flush=True)
+            measuring.print_row(rows[-1])
     table = pd.DataFrame(rows)
     peer = table[table["sampler"] == "nutpie low-rank"].set_index("model")["ess_per_s"]
     table.insert(5, "ratio", table["ess_per_s"] / table["model"].map(peer))

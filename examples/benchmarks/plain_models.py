@@ -45,14 +45,18 @@ def stored_truth(name: str) -> dict:
     return {"intercept": (mean[0], sd[0]), "beta": (mean[1:], sd[1:])}
 
 
-def cps_quantile(quantile: float = 0.1) -> pm.Model:
+def cps_quantile(quantile: float = 0.1, potential: bool = False) -> pm.Model:
     """Build the 24-dimensional quantile regression of log wages."""
     frame, response = pac.datasets.load_cps1988()
     with pm.Model() as model:
         intercept, beta = pm.Normal("intercept", 0, 1000), pm.Normal("beta", 0, 1000, shape=22)
-        rate = np.sqrt(quantile * (1 - quantile)) / pm.InverseGamma("sigma", 0.01, 0.01)
-        line = intercept + frame.to_numpy(float) @ beta
-        pm.AsymmetricLaplace("y", mu=line, b=rate, q=quantile, observed=response.to_numpy())
+        sigma, y = pm.InverseGamma("sigma", 0.01, 0.01), response.to_numpy()
+        line, spread = intercept + frame.to_numpy(float) @ beta, quantile * (1 - quantile)
+        if potential:
+            loss = (y - line) * (quantile - pt.lt(y - line, 0))
+            pm.Potential("y", (pt.log(spread / sigma) - loss / sigma).sum())
+        else:
+            pm.AsymmetricLaplace("y", mu=line, b=np.sqrt(spread) / sigma, q=quantile, observed=y)
     return model
 
 

@@ -1,0 +1,79 @@
+"""Turns off one stage of the default tuner at a time, on targets that should need it."""
+
+import argparse
+from contextlib import ExitStack
+from functools import partial
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+
+import measuring
+import pymc_adaptive_copula as pac
+from hard_target_suite import score
+from hard_targets import CASES
+from pymc_adaptive_copula._adaptation import default, modes, rounds, tuner
+
+
+def _no_probes(meter: object, peak: object) -> tuple[np.ndarray, np.ndarray]:
+    return np.empty((0, len(peak.point))), np.empty(0)
+
+
+def _jumps_only(proposal: object, stream: object, jumps: int, level: float) -> object:
+    return _LOCAL_SWEEP(proposal, stream, jumps, 1e300)
+
+
+def _one_wave(search: modes.ModeSearch, *arguments: object) -> list:
+    found = _ADVANCE(search, *arguments)
+    search.done = search.paused
+    return found
+
+
+_LOCAL_SWEEP, _ADVANCE = default.LocalSweep, modes.ModeSearch.advance
+# Each stage's targets, and the attributes that turn it off.
+STAGES = {
+    "scouts": (["bimodal-0.9"], [(modes, "_FIRST_WAVE", (10**9, 10**9))]),
+    "later waves": (["labellings"], [(modes.ModeSearch, "advance", _one_wave)]),
+    "ridge probes": (
+        ["mroz-mixture"],
+        [(modes, "promising_probes", _no_probes), (rounds, "_PROBINGS", 0)],
+    ),
+    "follow-up climbs": (["box"], [(tuner, "_FOLLOW_UPS", 0)]),
+    "maps": (["banana"], [(rounds, "_MOST_BENT_DIMENSIONS", 0)]),
+    "splits and merges": (["ridge"], [(rounds, "_FAILURES", 0)]),
+    "local moves": (["ridge"], [(default, "LocalSweep", _jumps_only)]),
+    "groups": (["centred-schools"], [(pac, "TCopulaIMH", partial(pac.TCopulaIMH, effects=False))]),
+}
+
+
+def summary(target: str, seeds: int, patches: list[tuple]) -> dict:
+    """Score a target over seeds, with some attributes replaced."""
+    with ExitStack() as stack:
+        for patch in patches:
+            stack.enter_context(mock.patch.object(*patch))
+        case = CASES[target]()
+        runs = pd.DataFrame(score(target, case, seed) for seed in range(1, seeds + 1))
+    costs = runs["evaluations"] / runs["ess"]
+    return {"right": runs["right"].sum(), "median_cost": costs.median(), "worst_cost": costs.max()}
+
+
+def main() -> None:
+    """Report right runs and evaluations per effective draw, with each stage and without."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--stages", nargs="+", choices=STAGES, default=list(STAGES))
+    parser.add_argument("--targets", nargs="+", choices=CASES, help="in place of a stage's own")
+    parser.add_argument("--seeds", type=int, default=5)
+    arguments, rows = parser.parse_args(), []
+    measuring.silence()
+    for stage in arguments.stages:
+        targets, patches = STAGES[stage]
+        for target in arguments.targets or targets:
+            for state, used in {"on": [], "off": patches}.items():
+                labels = {"stage": stage, "target": target, "state": state}
+                rows.append(labels | summary(target, arguments.seeds, used))
+                measuring.print_row(rows[-1])
+    measuring.report(pd.DataFrame(rows), "ablations")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,103 @@
+"""Effective draws per second on one core, beside the better of nutpie's two adaptations."""
+
+import argparse
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+import measuring
+import pymc_adaptive_copula as pac
+from generated_models import LIKELIHOODS, MIXED
+from hard_target_suite import recorded_warnings
+from real_models import REAL
+
+SUITES = {"real": REAL, "likelihoods": LIKELIHOODS, "mixed": MIXED}
+MODELS = REAL | LIKELIHOODS | MIXED
+# Both samplers make the long run unless nutpie's short one takes more seconds than this.
+SHORT, LONG, PATIENCE = 1000, 5000, 8.0
+# Beyond this, the low-rank adaptation takes many times longer than the diagonal one's whole run.
+MOST_LOW_RANK_PARAMETERS = 500
+
+
+def built(define: Callable[[], None]) -> pm.Model:
+    """Return the model that a function defines."""
+    with pm.Model() as model:
+        define()
+    return model
+
+
+def _timed(run: measuring.Run, draws: int, seed: int, names: list[str]) -> dict[str, Any]:
+    start = time.process_time()
+    idata, evaluations = run(draws, seed)
+    seconds, ess = time.process_time() - start, measuring.worst_ess(idata, names)
+    return {"rate": ess / seconds, "seconds": seconds, "cost": evaluations / ess, "idata": idata}
+
+
+def compare(name: str, seeds: int) -> dict[str, Any]:
+    """Measure both samplers on one model. The errors are of our last run against nutpie's."""
+    model = built(MODELS[name])
+    names = [variable.name for variable in model.free_RVs]
+    size = sum(value.size for value in model.initial_point().values())
+    adaptations = ("diag", "low_rank")[: 1 + (size <= MOST_LOW_RANK_PARAMETERS)]
+    peers = dict(zip(adaptations, measuring.nutpie_runs(model, *adaptations)))
+    pilots = {key: _timed(run, SHORT, 0, names) for key, run in peers.items()}
+    best = max(pilots, key=lambda key: pilots[key]["rate"])
+    draws = LONG if pilots[best]["seconds"] < PATIENCE else SHORT
+    peer = pilots[best]
+    if draws == LONG:
+        rivals = [key for key in pilots if pilots[key]["rate"] > peer["rate"] / 3]
+        runs = {key: _timed(peers[key], LONG, 1, names) for key in rivals}
+        peer = runs[best := max(runs, key=lambda key: runs[key]["rate"])]
+
+    run = measuring.ours(model, pac.sample)
+    run(SHORT // 10, 0)
+    rates, costs, warned = [], [], 0
+    for seed in range(1, seeds + 1):
+        with recorded_warnings() as messages:
+            ours = _timed(run, draws, seed, names)
+        rates.append(ours["rate"] / peer["rate"])
+        costs.append(ours["cost"])
+        warned += bool(messages)
+    theirs = {name: peer["idata"].posterior[name].values for name in names}
+    moments = {name: (x.mean(axis=(0, 1)), x.std(axis=(0, 1))) for name, x in theirs.items()}
+    row = {"model": name, "parameters": size, "draws": draws, "adaptation": best}
+    row |= {"nutpie_ess_per_s": peer["rate"], "ratio": np.median(rates), "worst_ratio": min(rates)}
+    row |= {"evaluations_per_ess": np.median(costs), "warned": warned}
+    return row | dict(zip(("mean_gap", "sd_gap"), measuring.errors(ours["idata"], moments)))
+
+
+def default_call(name: str, sampler: str) -> float:
+    """Time a whole call of 4 x 1,000 draws in a new process, with compiling and its checks."""
+    import nutpie
+
+    model, start = built(MODELS[name]), time.process_time()
+    if sampler == "nutpie":
+        compiled = nutpie.compile_pymc_model(model)
+        nutpie.sample(compiled, chains=4, cores=1, seed=1, progress_bar=False)
+    else:
+        pac.sample(model=model, cores=1, random_seed=1, progressbar=False)
+    return time.process_time() - start
+
+
+def main() -> None:
+    """Run the benchmark."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suite", choices=SUITES)
+    parser.add_argument("--models", nargs="+", choices=MODELS, help="by default the whole suite")
+    parser.add_argument("--seeds", type=int, default=5)
+    arguments, rows = parser.parse_args(), []
+    for name in arguments.models or SUITES[arguments.suite]:
+        rows.append(measuring.on_one_core(compare, name, arguments.seeds))
+        # These come second, so that both samplers find their disk caches warm.
+        for sampler in ("pac", "nutpie") if name in REAL else ():
+            rows[-1][f"{sampler}_call_s"] = measuring.on_one_core(default_call, name, sampler)
+        measuring.print_row(rows[-1])
+    measuring.report(pd.DataFrame(rows), arguments.suite)
+
+
+if __name__ == "__main__":
+    main()

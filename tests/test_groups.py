@@ -1,0 +1,199 @@
+"""Hierarchical models: which effects are found, the sweep's exactness, and all that rests on it."""
+
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+import numba
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import special, stats
+
+import pymc_adaptive_copula as pac
+from pymc_adaptive_copula._kernels import groups
+from pymc_adaptive_copula._target.layout import Layout
+from pymc_adaptive_copula._target.target import Target
+from support import assert_moments, assert_same_run, recompiled, run, z_score
+
+RNG = np.random.default_rng(0)
+# The last of the twelve groups is empty.
+GROUP, X, Y = RNG.integers(11, size=80), RNG.normal(size=80), RNG.normal(size=80)
+
+
+def effects(name="a", shape=12):
+    return pm.Normal(name, 0, pm.HalfNormal(f"{name}_sd"), shape=shape)
+
+
+def correlated():
+    factor = pm.LKJCholeskyCov("factor", n=2, eta=2, sd_dist=pm.HalfNormal.dist())[0]
+    pairs = pm.Normal("z", shape=(12, 2)) @ factor.T
+    return pairs[GROUP, 0] + pairs[GROUP, 1] * X
+
+
+# Each mean of Y, and the members and groups that should be carried.
+STRUCTURES = {
+    "indexed": (lambda: effects()[GROUP], (1, 12)),
+    "two variables": (lambda: effects()[GROUP] + effects("b")[GROUP] * X, (2, 12)),
+    "a matrix": (lambda: (effects(shape=(12, 2))[GROUP] * np.c_[X, X**2]).sum(axis=1), (2, 12)),
+    "correlated": (correlated, (2, 12)),
+    "one for each row": (lambda: effects(shape=80), (1, 80)),
+    "positive": (lambda: pm.Gamma("a", 2, pm.HalfNormal("rate"), shape=12)[GROUP], (1, 12)),
+    "crossed by broadcasting": (
+        lambda: (effects(shape=20)[:, None] - effects("b", 4)).ravel(),
+        (1, 20),
+    ),
+    "zero-sum": (lambda: pm.ZeroSumNormal("a", shape=12)[GROUP], None),
+    "a random walk": (lambda: effects().cumsum()[GROUP], None),
+    "a regression": (lambda: RNG.normal(size=(80, 12)) @ effects(), None),
+}
+
+
+@pytest.mark.parametrize("name", STRUCTURES)
+def test_independent_effects_are_found_in_the_graph(name):
+    mean, expected = STRUCTURES[name]
+    with pm.Model() as model:
+        pm.Normal("y", mean(), 1, observed=Y)
+        layout = Layout.of([v.name for v in model.value_vars], model.initial_point())
+    grouping = Target(model).grouped_snapshot(layout, None).grouping
+    assert (grouping and grouping.blocks.shape) == expected
+
+
+COUNTS = np.array([0, 0, 1, 0, 3, 9, 2, 0, 1, 5, 0, 14, 2, 1])
+
+
+@cache
+def gamma_poisson():
+    with pm.Model(coords={"site": list("abcdefghijklmn")}) as model:
+        rate = pm.Gamma("rate", 0.8, pm.Gamma("inverse_scale", 2, 2), dims="site")
+        pm.Poisson("y", rate, observed=COUNTS)
+    return model
+
+
+def carrying(**options):
+    return pac.TCopulaIMH(model=gamma_poisson(), effects=["rate"], **options)
+
+
+@cache
+def quadrature():
+    """Return a grid of the shared parameter, its posterior weights, and the log evidence."""
+    grid = np.linspace(1e-4, 6, 20_000)
+    counts = stats.nbinom.logpmf(COUNTS[:, None], 0.8, grid / (1 + grid)).sum(axis=0)
+    logp = counts + stats.gamma.logpdf(grid, 2, scale=0.5)
+    return grid, special.softmax(logp), special.logsumexp(logp) + np.log(grid[1] - grid[0])
+
+
+def worst_z(posterior):
+    grid, weights, _ = quadrature()
+    shared = posterior["inverse_scale"].values
+    scores = [z_score(shared**k, weights @ grid**k) for k in (1, 2)]
+    scores.append(z_score(shared > 0.6, weights @ (grid > 0.6)))
+    for group in (0, 4, 11):
+        rates = posterior["rate"].values[..., group]
+        exact = stats.gamma(0.8 + COUNTS[group], scale=1 / (1 + grid))
+        scores += [z_score(rates**k, weights @ exact.moment(k)) for k in (1, 2)]
+        for cut in np.array([weights @ exact.ppf(q) for q in (0.02, 0.98)]):
+            scores.append(z_score(rates < cut, weights @ exact.cdf(cut)))
+    return max(scores)
+
+
+def test_the_sweep_is_exact_on_skewed_effects_and_gives_the_evidence(messages):
+    idata = run(gamma_poisson(), draws=40_000, step=carrying())
+    assert worst_z(idata.posterior) < 4.5
+    evidence = pac.log_evidence(idata)
+    assert abs(evidence.estimate - quadrature()[2]) < 4.5 * evidence.standard_error < 0.1
+    assert not messages
+
+
+@cache
+def narrowing():
+    """The effects' scale follows the shared parameter, whose posterior is its N(0, 1) prior."""
+    with pm.Model() as model:
+        pm.SkewNormal("a", alpha=4, sigma=pt.exp(pm.Normal("v") / 8), shape=12)
+    return model
+
+
+@pytest.mark.parametrize("broken", [False, True])
+def test_the_harness_fails_just_when_the_jacobian_is_left_out(broken, monkeypatch):
+    if broken:
+        row = groups.DENSITY
+        change = numba.njit(lambda values, new, old: values[:-1].sum() - old[row].sum())
+        monkeypatch.setattr(groups, "_carried", change)
+        monkeypatch.setattr(groups, "sweep", recompiled(groups.sweep))
+    step = pac.TCopulaIMH(model=narrowing(), effects=["a"])
+    v = run(narrowing(), draws=4000, step=step).posterior["v"].values
+    assert (max(z_score(v, 0), z_score(v**2, 1)) > 4.5) == broken
+
+
+def test_simulation_based_calibration_of_a_poisson_mixed_model():
+    rng, group = np.random.default_rng(0), np.arange(24) % 8
+    with pm.Model() as model:
+        a = pm.Normal("a", pm.Normal("mu", 0.5, 0.5), pm.HalfNormal("tau", 0.7), shape=8)
+        pm.Poisson("y", pt.exp(a[group]), observed=pm.Data("data", np.zeros(24, int)))
+        step = pac.TCopulaIMH(effects=[a])
+    ranks = []
+    for seed in range(100):
+        mu, tau = rng.normal(0.5, 0.5), abs(rng.normal(0, 0.7))
+        truth = rng.normal(mu, tau, 8)
+        pm.set_data({"data": rng.poisson(np.exp(truth[group]))}, model)
+        draws = run(model, draws=190, step=step, chains=1, random_seed=seed).posterior
+        kept = draws["mu"], draws["tau"], draws["a"][..., 0]
+        ranks.append([(d.values[0, ::10] < t).sum() for d, t in zip(kept, (mu, tau, truth[0]))])
+    for column in np.array(ranks).T:
+        assert stats.chisquare(np.bincount(column // 4, minlength=5)).pvalue > 0.005
+
+
+def test_routes_executors_and_checkpoints_draw_alike(tmp_path):
+    def sampled(route=pac.sample, draws=400, **options):
+        return run(gamma_poisson(), route, draws, carrying(), **options)
+
+    whole = sampled()
+    assert_same_run(whole, sampled(pm.sample))
+    with ThreadPoolExecutor(2) as pool:
+        assert_same_run(whole, sampled(executor=pool))
+    sampled(draws=130, checkpoint=tmp_path / "run")
+    assert_same_run(whole, sampled(checkpoint=tmp_path / "run"))
+
+
+def test_the_proposal_is_saved_plotted_and_reused(tmp_path):
+    cold = run(gamma_poisson(), step=carrying())
+    pac.fitted_proposal(cold).save(tmp_path / "proposal.npz")
+    proposal = pac.Proposal.load(tmp_path / "proposal.npz")
+    assert np.isfinite(proposal.logpdf(proposal.sample(50))).all()
+    assert np.size(pac.plots.plot_marginals(cold)) >= 15
+    warm = run(gamma_poisson(), draws=5000, step=carrying(proposal=proposal))
+    assert worst_z(warm.posterior) < 4.5
+    assert pac.fitted_proposal(warm).history["acceptance"].iloc[0] > 0.7
+
+
+@pytest.mark.parametrize("wanted", [True, False])
+def test_one_line_says_what_is_carried_unless_that_is_turned_off(wanted, caplog):
+    with pm.Model() as model:
+        pm.Normal("y", effects(shape=80), 1, observed=Y)
+    with caplog.at_level("INFO", "pymc"):
+        run(model, draws=5, step=pac.TCopulaIMH(model=model, effects=wanted, max_evaluations=5000))
+    assert caplog.text.count("Carrying a as 80 independent groups") == wanted
+
+
+def test_effects_that_are_tied_cannot_be_named():
+    with pm.Model() as model, pytest.raises(ValueError, match="independent groups"):
+        pm.Normal("y", effects().cumsum()[GROUP], 1, observed=Y)
+        run(model, step=pac.TCopulaIMH(effects=["a"]))
+
+
+def test_a_group_with_two_modes_is_named(messages):
+    with pm.Model(coords={"site": [f"s{n}" for n in range(60)]}) as model:
+        a = pm.Normal("a", 0, pm.LogNormal("scale", 0, 0.1), dims="site")
+        pm.Normal("y", a[7] ** 2, 0.1, observed=4.0)
+    run(model, draws=300)
+    assert "a[s7]" in " ".join(messages)
+
+
+def test_thousands_of_groups_match_the_closed_form(messages):
+    y = np.random.default_rng(1).normal(1, 2**0.5, 3000)
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("a", pm.Flat("mu"), 1, shape=3000), 1, observed=y)
+    posterior = run(model, draws=1000).posterior
+    assert_moments(posterior["mu"], y.mean(), (2 / 3000) ** 0.5)
+    assert_moments(posterior["a"][..., 5], (y.mean() + y[5]) / 2, (0.5 + 0.5 / 3000) ** 0.5)
+    assert not messages
