@@ -1,26 +1,36 @@
-"""Executes the example notebooks: in full, saving their outputs, or quickly, as a check."""
+"""Executes the example notebooks, and saves their outputs."""
 
 import argparse
-import os
+import re
 from pathlib import Path
 
 import nbformat
 from nbclient import NotebookClient
 
+EXAMPLES = Path(__file__).parent.parent / "examples"
+
+
+def _without_deprecations(output: nbformat.NotebookNode) -> nbformat.NotebookNode | None:
+    """Drop other packages' notices of their future, which name the paths of one machine."""
+    if output.get("name") != "stderr":
+        return output
+    output.text = re.sub(r".*site-packages.*(Future|Deprecation)Warning.*\n.*\n", "", output.text)
+    return output if output.text else None
+
 
 def main() -> None:
     """Execute each notebook, and fail on the first error."""
-    folder = Path(__file__).parent
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="short runs; save nothing")
-    parser.add_argument("notebooks", nargs="*", type=Path, default=sorted(folder.glob("*.ipynb")))
+    parser.add_argument("--check", action="store_true", help="save nothing")
+    parser.add_argument("notebooks", nargs="*", type=Path, default=sorted(EXAMPLES.glob("*.ipynb")))
     arguments = parser.parse_args()
-    os.environ["PAC_QUICK"] = "1" if arguments.quick else ""
     for path in arguments.notebooks:
         notebook = nbformat.read(path, as_version=4)
-        resources = {"metadata": {"path": str(folder)}}
-        NotebookClient(notebook, timeout=1800, resources=resources, record_timing=False).execute()
-        if not arguments.quick:
+        NotebookClient(notebook, timeout=600, record_timing=False, coalesce_streams=True).execute()
+        for cell in notebook.cells:
+            if "outputs" in cell:
+                cell.outputs = [each for each in map(_without_deprecations, cell.outputs) if each]
+        if not arguments.check:
             nbformat.write(notebook, path)
         print(f"{path.name}: executed", flush=True)
 

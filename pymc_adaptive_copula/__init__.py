@@ -9,7 +9,7 @@ from ._evidence import Evidence, log_evidence
 from ._fitted import Proposal, fitted_proposal
 from ._steps.methods import AdaptiveRWM, MixtureIMH, TCopulaIMH
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AdaptiveRWM",

@@ -33,12 +33,19 @@ def built(define: Callable[[], None]) -> pm.Model:
 def _timed(run: measuring.Run, draws: int, seed: int, names: list[str]) -> dict[str, Any]:
     start = time.process_time()
     idata, evaluations = run(draws, seed)
-    seconds, ess = time.process_time() - start, measuring.worst_ess(idata, names)
+    seconds, ess = time.process_time() - start, max(measuring.worst_ess(idata, names), 1)
     return {"rate": ess / seconds, "seconds": seconds, "cost": evaluations / ess, "idata": idata}
 
 
+def _gap(ours: Any, theirs: Any, name: str) -> float:
+    """Return the worst error in our share of draws below their 5%, 50% and 95% points."""
+    draws, others = (run.posterior[name].values for run in (ours, theirs))
+    shares = {q: (draws < np.quantile(others, q, (0, 1))).mean((0, 1)) for q in (0.05, 0.5, 0.95)}
+    return max(float(np.abs(share - q).max()) for q, share in shares.items())
+
+
 def compare(name: str, seeds: int) -> dict[str, Any]:
-    """Measure both samplers on one model. The errors are of our last run against nutpie's."""
+    """Measure both samplers on one model. The gap is between our last run and nutpie's."""
     model = built(MODELS[name])
     names = [variable.name for variable in model.free_RVs]
     size = sum(value.size for value in model.initial_point().values())
@@ -62,12 +69,10 @@ def compare(name: str, seeds: int) -> dict[str, Any]:
         rates.append(ours["rate"] / peer["rate"])
         costs.append(ours["cost"])
         warned += bool(messages)
-    theirs = {name: peer["idata"].posterior[name].values for name in names}
-    moments = {name: (x.mean(axis=(0, 1)), x.std(axis=(0, 1))) for name, x in theirs.items()}
     row = {"model": name, "parameters": size, "draws": draws, "adaptation": best}
     row |= {"nutpie_ess_per_s": peer["rate"], "ratio": np.median(rates), "worst_ratio": min(rates)}
     row |= {"evaluations_per_ess": np.median(costs), "warned": warned}
-    return row | dict(zip(("mean_gap", "sd_gap"), measuring.errors(ours["idata"], moments)))
+    return row | {"gap": max(_gap(ours["idata"], peer["idata"], name) for name in names)}
 
 
 def default_call(name: str, sampler: str) -> float:

@@ -60,7 +60,7 @@ class FrugalPolicy(DefaultPolicy):
         self._entries: list[tuple[Floats, Floats]] = []
         self._batches: list[Round] = []
         self._fit: Fit | None = None
-        self._given_up, self._misses = False, 0
+        self._given_up, self._wary, self._misses = False, False, 0
 
     def prepare(self, density: Density, state: State, rng: np.random.Generator) -> State:
         """See `Policy`."""
@@ -91,9 +91,9 @@ class FrugalPolicy(DefaultPolicy):
             )
             self.report.history.append(Progress(meter.spent, batch.acceptance, batch.efficiency))
             self._fit = tuner.warm_fit(warm, rng) if batch.efficiency > _WARM_ENOUGH else None
-        elif not search.started:
+        elif not search.started or (self._wary and not search.done):
             search.advance(meter, rng)
-        elif len(search.glance(meter, rng)) > 1:
+        elif len(search.modes if self._wary else search.glance(meter, rng)) > 1:
             self._give_up(tuner, "there are several modes")
         else:
             self._fit = Fit.around(family, search.peaks[0].point, search.peaks[0].factor)
@@ -127,6 +127,10 @@ class FrugalPolicy(DefaultPolicy):
         self._batches.append(batch)
         history.append(Progress(meter.spent, batch.acceptance, batch.efficiency))
         error = _prediction_error(proposal.surrogate, batch)
+        if not error < _USABLE and not self._wary and tuner.search.started:
+            # So odd a shape may be a plateau where the model explains nothing: search in full.
+            self._wary, self._fit = True, None
+            return None
         if error < _FAR_OFF:
             # The surrogate's own shape is followed only while the true values bear it out.
             self._fit = fit = tuner.warm_fit(proposal.base, rng)

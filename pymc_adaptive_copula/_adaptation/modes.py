@@ -91,6 +91,11 @@ class ModeSearch:
         ]
 
     @property
+    def modes(self) -> list[Peak]:
+        """The peaks that are more than bumps, the heaviest first."""
+        return [self.peaks[0], *filter(self._is_a_mode, self.peaks[1:])]
+
+    @property
     def paused(self) -> bool:
         """Whether the first wave is over. A fit comes next, to tell later waves what is new."""
         return self.done or self._waves == 1
@@ -147,7 +152,7 @@ class ModeSearch:
                 near = distances([main], scouts.points)[0].argsort().argsort() < count // 3
                 ranks = np.lexsort((-scouts.logp, near, ~dips)).argsort()
                 self._climb(meter, scouts[ranks < (2 + self._dim // 2) * (not concave.all())], True)
-        return [self.peaks[0], *filter(self._is_a_mode, self.peaks[1:])]
+        return self.modes
 
     def follow(self, meter: Meter, points: Floats, logp: Floats) -> list[Peak]:
         """Climb from points that a later stage came across, and return any new peaks."""

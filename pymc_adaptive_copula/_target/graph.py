@@ -79,7 +79,7 @@ def detach(
     data = [variable.type(variable.name) for variable in shared]
     inputs, replacements = [], dict(zip(shared, data))
     for variable in parameters:
-        inputs.append(pt.tensor(variable.name, dtype=variable.dtype, shape=variable.type.shape))
+        inputs.append(pt.TensorType(variable.dtype, variable.type.shape)(variable.name))
         replacements[variable] = _like(variable, inputs[-1])
     checks = (
         "local_check_parameter_to_ninf_switch" if check_bounds else "local_remove_check_parameter"
