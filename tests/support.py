@@ -98,6 +98,17 @@ def black_box(function=bowl, dim=2):
     return model
 
 
+def newer_steps():
+    """Return models and steps whose chains store the parts that format 2 brought."""
+    with pm.Model() as grouped:
+        effects = pm.Normal("effects", 0, pm.HalfNormal("scale"), shape=8)
+        pm.Poisson("y", pm.math.exp(effects), observed=[0, 1, 5, 2, 0, 9, 1, 3])
+        carrying = pac.TCopulaIMH(effects=[effects])
+    with black_box() as boxed:
+        frugal = pac.TCopulaIMH(policy="frugal")
+    return {"grouped": (grouped, carrying), "frugal": (boxed, frugal)}
+
+
 class Recording:
     """A `bowl` that keeps its arguments, and can raise once it has had enough of them."""
 

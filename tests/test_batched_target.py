@@ -43,7 +43,9 @@ def recurrence(d, line, s):
 
 def multivariate(d, line, s):
     factor = pm.LKJCholeskyCov("factor", n=3, eta=2, sd_dist=pm.HalfNormal.dist())[0]
-    pm.MvNormal("y", line[:, None] * np.arange(3), chol=factor, observed=d.X)
+    # A nearly singular covariance would cost the reference, too, more digits than are compared.
+    covariance = factor @ factor.T + 1e-3 * (factor**2).sum() * np.eye(3)
+    pm.MvNormal("y", line[:, None] * np.arange(3), cov=covariance, observed=d.X)
 
 
 LIKELIHOODS = {

@@ -142,3 +142,11 @@ def test_a_step_must_cover_this_whole_model():
         run(model, step=pac.TCopulaIMH([model["beta"]], model=model))
     with pytest.raises(ValueError, match="another model"):
         pac.sample(step=pac.TCopulaIMH(model=model), model=black_box())
+
+
+def test_progress_shows_the_stage_and_fits_in_eighty_columns(capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "200")
+    run(black_box(), draws=100, progressbar=True)
+    lines = capsys.readouterr().out.splitlines()
+    assert any("Stage" in line and "Evaluations" in line for line in lines)
+    assert max(len(line.rstrip()) for line in lines) <= 80

@@ -11,6 +11,8 @@ import pytest
 from scipy import special, stats
 
 import pymc_adaptive_copula as pac
+from measuring import errors
+from plain_models import stored_truth
 from pymc_adaptive_copula._kernels import groups
 from pymc_adaptive_copula._target.layout import Layout
 from pymc_adaptive_copula._target.target import Target
@@ -197,3 +199,15 @@ def test_thousands_of_groups_match_the_closed_form(messages):
     assert_moments(posterior["mu"], y.mean(), (2 / 3000) ** 0.5)
     assert_moments(posterior["a"][..., 5], (y.mean() + y[5]) / 2, (0.5 + 0.5 / 3000) ** 0.5)
     assert not messages
+
+
+@pytest.mark.parametrize(
+    "name", ["sleepstudy", "cbpp", pytest.param("VerbAgg", marks=pytest.mark.slow)]
+)
+def test_lme4s_models_agree_with_nuts_through_bambi(name):
+    import bambi_models
+
+    idata = pac.sample(3000, model=bambi_models.build(name), random_seed=1, progressbar=False)
+    mean_error, sd_error = errors(idata, stored_truth(name))
+    assert mean_error < 0.12
+    assert sd_error < 0.1

@@ -1,4 +1,4 @@
-"""What release 0.1 (commit 4f91db7) promised: its interface, and the files that it wrote."""
+"""What releases promised: the interface of 0.1 (commit 4f91db7), and the files that each wrote."""
 
 import gzip
 import inspect
@@ -15,13 +15,13 @@ from support import (
     assert_moments,
     black_box,
     curved,
+    newer_steps,
     regression,
     run,
     small_probit,
 )
 
-STORED = ROOT / "tests" / "fixtures" / "release-0.1"
-EXPECTED = dict(np.load(STORED / "expected.npz"))
+FIXTURES = ROOT / "tests" / "fixtures"
 
 STEP = (
     "policy='default', max_evaluations=None, initial_mean=None, initial_cov=None, thin=1, "
@@ -100,9 +100,19 @@ def test_released_sample_stats_and_attributes(route):
     ]
 
 
-def unpacked(name, folder):
+@pytest.fixture(params=["release-0.1", "release-0.2"])
+def stored(request):
+    return FIXTURES / request.param
+
+
+@pytest.fixture
+def expected(stored):
+    return dict(np.load(stored / "expected.npz"))
+
+
+def unpacked(stored, name, folder):
     path = folder / name
-    path.write_bytes(gzip.decompress((STORED / f"{name}.gz").read_bytes()))
+    path.write_bytes(gzip.decompress((stored / f"{name}.gz").read_bytes()))
     return path
 
 
@@ -113,41 +123,53 @@ def assert_curved(idata):
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS)
-def test_a_finished_checkpoint_reads_back_and_extends(sampler, tmp_path):
+def test_a_finished_checkpoint_reads_back_and_extends(sampler, stored, expected, tmp_path):
     model = black_box(curved)
     options = {
         "step": SAMPLERS[sampler](model=model, max_evaluations=5000),
-        "checkpoint": unpacked(sampler, tmp_path),
+        "checkpoint": unpacked(stored, sampler, tmp_path),
         "tune": 100,
         "shared_tuning": True,
     }
     longer = 12_000 if sampler.startswith("RWM") else 1500
     for draws in (30, longer, longer):
         idata = run(model, draws=draws, **options)
-        np.testing.assert_array_equal(idata.posterior["theta"][:, :30], EXPECTED[sampler])
-        np.testing.assert_array_equal(idata.sample_stats["lp"][:, :30], EXPECTED[f"{sampler} lp"])
+        np.testing.assert_array_equal(idata.posterior["theta"][:, :30], expected[sampler])
+        np.testing.assert_array_equal(idata.sample_stats["lp"][:, :30], expected[f"{sampler} lp"])
     assert_curved(idata)
 
 
-def test_a_pseudo_marginal_checkpoint_reads_back_and_extends(tmp_path):
+def test_a_pseudo_marginal_checkpoint_reads_back_and_extends(stored, expected, tmp_path):
     options = {"draws": 1500, "tune": 200, "chains": 1}
-    idata = run(small_probit(), checkpoint=unpacked("probit", tmp_path), **options)
+    idata = run(small_probit(), checkpoint=unpacked(stored, "probit", tmp_path), **options)
     beta, fresh = idata.posterior["beta"], run(small_probit(), **options).posterior["beta"]
-    np.testing.assert_array_equal(beta[:, :30], EXPECTED["probit"])
+    np.testing.assert_array_equal(beta[:, :30], expected["probit"])
     assert float(beta.mean()) == pytest.approx(float(fresh.mean()), abs=0.25 * float(fresh.std()))
     assert idata.sample_stats["importance_draws"].min() >= 8
     assert idata.sample_stats["loglik_variance"].max() < 0.02
 
 
-def test_a_checkpoint_from_the_middle_of_tuning_finishes(tmp_path):
-    assert_curved(run(black_box(curved), draws=2000, checkpoint=unpacked("in-tuning", tmp_path)))
+def test_a_checkpoint_from_the_middle_of_tuning_finishes(stored, tmp_path):
+    assert_curved(
+        run(black_box(curved), draws=2000, checkpoint=unpacked(stored, "in-tuning", tmp_path))
+    )
 
 
-def test_a_patched_proposal_opens_whole_and_starts_a_run(tmp_path):
-    pac.Proposal.load(STORED / "proposal.npz").save(tmp_path / "again")
-    for path in (STORED / "proposal.npz", tmp_path / "again"):
+def test_a_patched_proposal_opens_whole_and_starts_a_run(stored, expected, tmp_path):
+    pac.Proposal.load(stored / "proposal.npz").save(tmp_path / "again")
+    for path in (stored / "proposal.npz", tmp_path / "again"):
         proposal = pac.Proposal.load(path)
-        np.testing.assert_allclose(proposal.logpdf(EXPECTED["points"]), EXPECTED["logpdf"], 1e-10)
-        np.testing.assert_array_equal(proposal.history.iloc[:, :3], EXPECTED["history"])
+        np.testing.assert_allclose(proposal.logpdf(expected["points"]), expected["logpdf"], 1e-10)
+        np.testing.assert_array_equal(proposal.history.iloc[:, :3], expected["history"])
     model = black_box(curved)
     assert_curved(run(model, draws=2000, step=pac.TCopulaIMH(model=model, proposal=proposal)))
+
+
+@pytest.mark.parametrize("stored", [FIXTURES / "release-0.2"])
+@pytest.mark.parametrize("name", ["grouped", "frugal"])
+def test_grouped_and_frugal_checkpoints_read_back_and_extend(name, stored, expected, tmp_path):
+    model, step = newer_steps()[name]
+    lp = run(model, step=step, checkpoint=unpacked(stored, name, tmp_path)).sample_stats["lp"]
+    np.testing.assert_array_equal(lp[:, :30], expected[name])
+    fresh = run(model, step=step, random_seed=2).sample_stats["lp"]
+    assert float(lp.mean()) == pytest.approx(float(fresh.mean()), abs=0.3 * float(fresh.std()))

@@ -7,11 +7,13 @@ draws, over every spike-or-slab pattern where the prior is the mixture.
 import argparse
 import json
 from functools import partial
+from typing import Any
 
 import numpy as np
 import nutpie
 import pymc as pm
 
+import bambi_models
 import measuring
 import plain_models
 import pymc_adaptive_copula as pac
@@ -47,36 +49,38 @@ ENTRIES = {
 }
 
 
+def long_run(name: str) -> tuple[Any, list[str]]:
+    """Run nutpie. Returns its results, and the variables to store."""
+    if name in bambi_models.FORMULAS:
+        options = {"inference_method": "nutpie", "target_accept": 0.9, "progressbar": False}
+        draws = 2000 if name == "VerbAgg" else 10_000
+        idata = bambi_models.build(name).fit(draws, chains=4, cores=1, random_seed=1, **options)
+        return idata, list(idata.posterior.data_vars)
+    build, draws, target_accept = ENTRIES[name]
+    model = build()
+    options = {"adaptation": "low_rank", "target_accept": target_accept, "progress_bar": False}
+    compiled = nutpie.compile_pymc_model(model)
+    idata = nutpie.sample(compiled, draws=draws, chains=4, cores=1, seed=1, **options)
+    return idata, [v.name for v in model.free_RVs + model.deterministics]
+
+
+def moments(draws: np.ndarray) -> dict:
+    """Return the mean and the SD, to six digits."""
+    rounded = np.vectorize(lambda x: float(f"{x:.6g}"))
+    return {"mean": rounded(draws.mean((0, 1))).tolist(), "sd": rounded(draws.std((0, 1))).tolist()}
+
+
 def main() -> None:
-    """Run nutpie, and store each variable's mean and SD."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--entries", nargs="+", choices=ENTRIES, default=list(ENTRIES))
+    """Store each variable's mean and SD."""
+    parser, known = argparse.ArgumentParser(description=__doc__), [*ENTRIES, *bambi_models.FORMULAS]
+    parser.add_argument("--entries", nargs="+", choices=known, default=known)
     for name in parser.parse_args().entries:
-        build, draws, target_accept = ENTRIES[name]
-        model = build()
-        options = {"adaptation": "low_rank", "target_accept": target_accept, "progress_bar": False}
-        idata = nutpie.sample(
-            nutpie.compile_pymc_model(model), draws=draws, chains=4, cores=1, seed=1, **options
-        )
-        names = [v.name for v in model.free_RVs + model.deterministics]
-        ess, diverging = (
-            measuring.worst_ess(idata, names),
-            int(idata.sample_stats["diverging"].sum()),
-        )
-        print(f"{name}: ESS {ess:,.0f}, {diverging} divergences", flush=True)
+        idata, names = long_run(name)
+        ess, diverging = measuring.worst_ess(idata, names), idata.sample_stats["diverging"].sum()
+        print(f"{name}: ESS {ess:,.0f}, {int(diverging)} divergences", flush=True)
         stored = json.loads(plain_models.REFERENCES.read_text())
-        stored[name] = {
-            variable: {
-                moment: np.vectorize(lambda x: float(f"{x:.6g}"))(
-                    function(idata.posterior[variable].values, axis=(0, 1))
-                ).tolist()
-                for moment, function in {"mean": np.mean, "sd": np.std}.items()
-            }
-            for variable in names
-        }
-        lines = ",\n".join(
-            f"{json.dumps(key)}: {json.dumps(entry)}" for key, entry in stored.items()
-        )
+        stored[name] = {variable: moments(idata.posterior[variable].values) for variable in names}
+        lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(part)}" for key, part in stored.items())
         plain_models.REFERENCES.write_text(f"{{\n{lines}\n}}\n")
 
 

@@ -23,7 +23,8 @@ LOGP, ACCEPTED, ACCEPTANCE, EVALUATIONS, INVALID = range(5)
 CALM_WEIGHT, STICKY_WEIGHT = 5.0, 200.0
 ATTEMPTS = 8
 # The shortest Crank-Nicolson step, times the root of the dimension. The longest is a fresh draw.
-_SHORTEST_STEP = 0.2
+# Far along a narrow ridge the map is off, and only very short steps lead back.
+_SHORTEST_STEP = 0.02
 
 # A `BentMixture` as stacked arrays: see `_transitions.local.flattened`.
 Flat = tuple[Array, ...]
