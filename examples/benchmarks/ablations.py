@@ -38,10 +38,10 @@ STAGES = {
         ["mroz-mixture"],
         [(modes, "promising_probes", _no_probes), (rounds, "_PROBINGS", 0)],
     ),
-    "follow-up climbs": (["box"], [(tuner, "_FOLLOW_UPS", 0)]),
+    "follow-up climbs": (["mroz-laplace"], [(tuner, "_FOLLOW_UPS", 0)]),
     "maps": (["banana"], [(rounds, "_MOST_BENT_DIMENSIONS", 0)]),
-    "splits and merges": (["ridge"], [(rounds, "_FAILURES", 0)]),
-    "local moves": (["ridge"], [(default, "LocalSweep", _jumps_only)]),
+    "splits and merges": (["cross"], [(rounds, "_FAILURES", 0)]),
+    "local moves": (["cps"], [(default, "LocalSweep", _jumps_only)]),
     "groups": (["centred-schools"], [(pac, "TCopulaIMH", partial(pac.TCopulaIMH, effects=False))]),
 }
 

@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 from scipy import special, stats
 
 import ode_model
-from plain_models import logistic, stored_truth
+from plain_models import cps_quantile, logistic, stored_truth
 
 Truth = dict[str, tuple[np.ndarray | float, np.ndarray | float]]
 Case = tuple[pm.Model, Truth]
@@ -227,9 +227,18 @@ def product_ridge() -> Case:
     return model, {"a": moments, "b": moments}
 
 
+def cross() -> Case:
+    """Cross two narrow normals at their common mode, a shape that no one map can straighten."""
+    with pm.Model() as model:
+        arms = [pm.MvNormal.dist([0, 0], [[1, r], [r, 1]]) for r in (0.995, -0.995)]
+        pm.Mixture("x", [0.5, 0.5], arms)
+    return model, {"x": (0.0, 1.0)}
+
+
 CASES: dict[str, Callable[[], Case]] = {
     "hmda-mixture": lambda: (logistic("hmda", "mixture"), stored_truth("hmda-mixture")),
     "mroz-mixture": lambda: (logistic("mroz", "mixture"), stored_truth("mroz-mixture")),
+    "mroz-laplace": lambda: (logistic("mroz", "laplace"), stored_truth("mroz-laplace")),
     "eight-schools": lambda: eight_schools(centred=False),
     "banana": banana,
     "bimodal": lambda: bimodal(0.5),
@@ -244,6 +253,8 @@ CASES: dict[str, Callable[[], Case]] = {
     "sinusoid": sinusoid,
     "labellings": labellings,
     "ridge": product_ridge,
+    "cross": cross,
+    "cps": lambda: (cps_quantile(), stored_truth("cps-0.1")),
     "centred-schools": lambda: eight_schools(centred=True),
     "funnel": funnel,
     "500-dimensions": five_hundred,

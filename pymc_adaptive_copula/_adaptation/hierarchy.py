@@ -25,7 +25,8 @@ from .tuner import Tuner
 # The joint proposal is an option up to this many parameters, or fewer if none is shared...
 _JOINT_DIMENSIONS, _JOINT_WITHOUT_SHARED = 50, 20
 # ...and the better one if it would diverge by less than this from the effects' conditionals.
-_JOINT_DIVERGENCE = 0.2
+# That is measured at a few typical points, which understate what a funnel does further out.
+_JOINT_DIVERGENCE = 0.02
 # The default budget, in usual values of the marginal density.
 _BASE_VALUES, _VALUES_PER_COVARIANCE = 50_000, 30
 # What the checks before and after the fit may take, in the marginal's dearest values.
