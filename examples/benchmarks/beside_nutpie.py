@@ -19,6 +19,8 @@ SUITES = {"real": REAL, "likelihoods": LIKELIHOODS, "mixed": MIXED}
 MODELS = REAL | LIKELIHOODS | MIXED
 # Both samplers make the long run unless nutpie's short one takes more seconds than this.
 SHORT, LONG, PATIENCE = 1000, 5000, 8.0
+# A run of nutpie below this ESS has failed, and is not held against it.
+LEAST_ESS, PEER_TRIES = 50, 5
 # Beyond this, the low-rank adaptation takes many times longer than the diagonal one's whole run.
 MOST_LOW_RANK_PARAMETERS = 500
 
@@ -37,6 +39,15 @@ def _timed(run: measuring.Run, draws: int, seed: int, names: list[str]) -> dict[
     return {"rate": ess / seconds, "seconds": seconds, "cost": evaluations / ess, "idata": idata}
 
 
+def _peer_at_its_best(run: measuring.Run, draws: int, names: list[str]) -> dict[str, Any]:
+    """Time nutpie, and try other seeds if a chain never got away from its start."""
+    for seed in range(PEER_TRIES):
+        result = _timed(run, draws, seed + (draws == LONG), names)
+        if result["rate"] * result["seconds"] > LEAST_ESS:
+            break
+    return result
+
+
 def _gap(ours: Any, theirs: Any, name: str) -> float:
     """Return the worst error in our share of draws below their 5%, 50% and 95% points."""
     draws, others = (run.posterior[name].values for run in (ours, theirs))
@@ -51,13 +62,13 @@ def compare(name: str, seeds: int) -> dict[str, Any]:
     size = sum(value.size for value in model.initial_point().values())
     adaptations = ("diag", "low_rank")[: 1 + (size <= MOST_LOW_RANK_PARAMETERS)]
     peers = dict(zip(adaptations, measuring.nutpie_runs(model, *adaptations)))
-    pilots = {key: _timed(run, SHORT, 0, names) for key, run in peers.items()}
+    pilots = {key: _peer_at_its_best(run, SHORT, names) for key, run in peers.items()}
     best = max(pilots, key=lambda key: pilots[key]["rate"])
     draws = LONG if pilots[best]["seconds"] < PATIENCE else SHORT
     peer = pilots[best]
     if draws == LONG:
         rivals = [key for key in pilots if pilots[key]["rate"] > peer["rate"] / 3]
-        runs = {key: _timed(peers[key], LONG, 1, names) for key in rivals}
+        runs = {key: _peer_at_its_best(peers[key], LONG, names) for key in rivals}
         peer = runs[best := max(runs, key=lambda key: runs[key]["rate"])]
 
     run = measuring.ours(model, pac.sample)
