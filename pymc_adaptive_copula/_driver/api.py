@@ -40,6 +40,9 @@ _IDATA_KWARGS = ("coords", "dims", "include_transformed", "log_likelihood", "log
 class _Default(int):
     """A default that can be told from the same value when a user gives it."""
 
+    def __repr__(self) -> str:
+        return repr(int(self) or False)
+
 
 _USUAL_DRAWS, _UNSHARED = _Default(1000), _Default(False)
 
