@@ -29,3 +29,5 @@ html_theme = "pydata_sphinx_theme"
 html_title = project
 html_theme_options = {"navbar_align": "left", "show_toc_level": 2}
 html_sidebars = {"docs/index": [], "README": [], "CHANGELOG": [], "docs/api": []}
+html_static_path = ["site.css"]
+html_css_files = ["site.css"]

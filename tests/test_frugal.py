@@ -82,6 +82,15 @@ def test_with_several_modes_it_goes_on_as_the_default_policy(caplog):
     assert worst_z("multimodal", idata.posterior["x"].values) < TOLERANCE
 
 
+def test_a_surrogate_that_keeps_missing_after_a_full_search_hands_over(caplog, monkeypatch):
+    monkeypatch.setattr("pymc_adaptive_copula._adaptation.frugal._prediction_error", lambda *_: 2.0)
+    model = black_box()
+    with caplog.at_level("INFO", "pymc"):
+        idata = run(model, step=frugal(model))
+    assert "keeps missing" in caplog.text
+    assert_moments(idata.posterior["theta"][..., 0], 0.8, 0.8**0.5)
+
+
 def test_executors_checkpoints_and_warm_starts_work(tmp_path):
     model = black_box(function := Recording())
     options = {"step": frugal(model), "target_ess": 400}

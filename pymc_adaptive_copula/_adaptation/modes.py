@@ -140,7 +140,8 @@ class ModeSearch:
     def glance(self, meter: Meter, rng: np.random.Generator) -> list[Peak]:
         """Look for other modes with few calls, and return all that are known.
 
-        A few scouts climb, unless every way home is concave. The search is not over after this.
+        A few scouts climb, unless every way home is concave, and so do promising probes of the
+        ridges. The search is not over after this.
         """
         main, count = self.peaks[0], _FIRST_WAVE[0]
         if count * (_GLANCE_SIEVE + len(_WAYPOINTS)) <= meter.left:
@@ -152,6 +153,7 @@ class ModeSearch:
                 near = distances([main], scouts.points)[0].argsort().argsort() < count // 3
                 ranks = np.lexsort((-scouts.logp, near, ~dips)).argsort()
                 self._climb(meter, scouts[ranks < (2 + self._dim // 2) * (not concave.all())], True)
+        self.follow(meter, *promising_probes(meter, self.peaks[0]))
         return self.modes
 
     def follow(self, meter: Meter, points: Floats, logp: Floats) -> list[Peak]:

@@ -176,6 +176,8 @@ class Tuner:
         """Go on after another policy has used the search, and has drawn these rounds."""
         self._warm &= not self.search.started
         self._inherited = list(batches)
+        if self.search.done:
+            self.rounds = Rounds.from_peaks(self.options, self.search.peaks)
 
     def typical(self) -> WeightedSample:
         """Return the best stand-in for the posterior that a finished tuner has."""
