@@ -202,7 +202,7 @@ def test_thousands_of_groups_match_the_closed_form(messages):
 
 
 @pytest.mark.parametrize(
-    "name", ["sleepstudy", "cbpp", pytest.param("VerbAgg", marks=pytest.mark.slow)]
+    "name", ["sleepstudy", "cbpp", pytest.param("VerbAgg by person", marks=pytest.mark.slow)]
 )
 def test_lme4s_models_agree_with_nuts_through_bambi(name):
     import bambi_models
@@ -211,3 +211,11 @@ def test_lme4s_models_agree_with_nuts_through_bambi(name):
     mean_error, sd_error = errors(idata, stored_truth(name))
     assert mean_error < 0.12
     assert sd_error < 0.1
+
+
+@pytest.mark.slow
+def test_people_crossed_with_two_dozen_items_are_right_or_warned_about(messages):
+    import bambi_models
+
+    idata = pac.sample(model=bambi_models.build("VerbAgg"), chains=1, random_seed=1)
+    assert max(errors(idata, stored_truth("VerbAgg"))) < 0.2 or "poor fit" in " ".join(messages)

@@ -53,7 +53,7 @@ def long_run(name: str) -> tuple[Any, list[str]]:
     """Run nutpie. Returns its results, and the variables to store."""
     if name in bambi_models.FORMULAS:
         options = {"inference_method": "nutpie", "target_accept": 0.9, "progressbar": False}
-        draws = 2000 if name == "VerbAgg" else 10_000
+        draws = 2000 if name.startswith("VerbAgg") else 10_000
         idata = bambi_models.build(name).fit(draws, chains=4, cores=1, random_seed=1, **options)
         return idata, list(idata.posterior.data_vars)
     build, draws, target_accept = ENTRIES[name]
