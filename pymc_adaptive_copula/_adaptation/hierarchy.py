@@ -12,12 +12,12 @@ from .._proposals.bent_mixture import BentMixture
 from .._proposals.weighted import WeightedSample
 from .._proposals.with_effects import WithEffects
 from .._transitions.density import Density
-from .._transitions.groups import CarryingSweep, Grouping, lattice, sparsity
+from .._transitions.groups import CarryingSweep, Grouping, lattice, sparsity, stencil_size
 from .._transitions.state import Draws, State
 from .._transitions.stream import Stream
 from .._transitions.sweep import BLOCK_SIZE
 from .default import DefaultPolicy, jumps_for
-from .marginal import NEAR_PASSES, Marginal, quadrature, stencil_size
+from .marginal import NEAR_PASSES, Marginal, quadrature
 from .problem import Meter, Options
 from .review import review
 from .tuner import Tuner

@@ -12,18 +12,13 @@ from numpy.polynomial.hermite_e import hermegauss
 from .._arrays import Array, Floats
 from .._kernels import groups
 from .._transitions.density import Density
-from .._transitions.groups import Grouping
+from .._transitions.groups import Grouping, stencil_size
 
 # Newton's steps to standardise the effects: from afar, and from the frame of a typical point.
 FAR_PASSES, NEAR_PASSES = 12, 5
 # Gauss-Hermite nodes for each effect, in blocks of one and two. Larger blocks get two on each axis.
 _NODES = {1: 5, 2: 3}
 NO_SEED = np.empty(0, np.uint64)
-
-
-def stencil_size(size: int) -> int:
-    """Return the evaluations that fix a parabola in `size` dimensions."""
-    return (size + 1) * (size + 2) // 2
 
 
 def quadrature(size: int, nodes: int | None = None) -> Floats:

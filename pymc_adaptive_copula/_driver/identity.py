@@ -34,7 +34,7 @@ def _digest(values: Iterable[Any]) -> str:
 def recipe_settings(recipe: Recipe, layout: Layout) -> dict[str, Any]:
     """Describe a step's settings, by the names that users know."""
     options = recipe.options_for(layout)
-    start = options.warm_start
+    start, named_policy = options.warm_start, "frugal" if options.frugal else "default"
     warm_start = start and _digest(
         blend_arrays(start) if isinstance(start, Blend) else pack(start)[1].values()
     )
@@ -42,11 +42,7 @@ def recipe_settings(recipe: Recipe, layout: Layout) -> dict[str, Any]:
         "antithetic": options.antithetic,
         "fixed_component": options.fixed_component,
         "random walk scales": options.walk and asdict(options.walk),
-        "policy": asdict(recipe.schedule)
-        if recipe.schedule
-        else "frugal"
-        if options.frugal
-        else "default",
+        "policy": asdict(recipe.schedule) if recipe.schedule else named_policy,
         "max_evaluations": options.budget,
         "thin": recipe.thin,
         "initial_mean": None if options.mean is None else _digest([options.mean]),

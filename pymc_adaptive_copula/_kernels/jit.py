@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,7 @@ def _cached(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
         return numba.njit(cache=pytensor.config.numba__cache, **options)(function)
 
 
+@cache
 def _kernel_sources() -> str:
     return "".join(path.read_text() for path in sorted(Path(__file__).parent.glob("*.py")))
 

@@ -20,6 +20,8 @@ _MOST_NODES, _MOST_ELEMENTS = 60_000, 50_000_000
 LONG = 16
 # Fewer multiples of data columns than this are added as quickly one by one.
 _FEWEST_COLUMNS = 3
+# The sign with which each operand enters a linear operation.
+SIGNS = {"add": (1, 1), "sub": (1, -1), "neg": (-1,)}
 _POSITIVE = ("exp", "sigmoid", "softplus")
 
 

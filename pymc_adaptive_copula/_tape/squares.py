@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from .._arrays import Floats, Ints
-from .circuit import Circuit, is_uniform
+from .circuit import SIGNS, Circuit, is_uniform
 
 # The dense matrix [A c] is held in memory once: at most 400 MB.
 _MOST_ENTRIES = 50_000_000
@@ -103,7 +103,7 @@ def _linear_terms(circuit: Circuit, slots: Ints) -> list[tuple[Ints, Floats | fl
         return []
     operands = [operand[slots - node.start] for operand in node.operands]
     if node.kind != "mul":
-        return list(zip(operands, {"add": (1, 1), "sub": (1, -1), "neg": (-1,)}[node.kind]))
+        return list(zip(operands, SIGNS[node.kind]))
     for operand, multiplier in (operands, operands[::-1]):
         if (known := circuit.values(multiplier)) is not None:
             return [(operand, known)]

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._arrays import Floats, Ints
-from .circuit import LONG, Circuit, Node, is_uniform
+from .circuit import LONG, SIGNS, Circuit, Node, is_uniform
 from .squares import reduced_squares
 
 # Each factor that is pulled out splits a sum in two, which a recurrence would do without end.
@@ -91,8 +91,7 @@ class Expansion:
             return self._scale(left, right, part) or self._scale(right, left, part)
         if node.kind == "select":
             return self._guard(operands[0], operands[1], operands[2], part)
-        signs = {"add": (1, 1), "sub": (1, -1), "neg": (-1,)}[node.kind]
-        for operand, sign in zip(operands, signs):
+        for operand, sign in zip(operands, SIGNS[node.kind]):
             self._push(operand, sign * weights, factors)
         return True
 

@@ -23,6 +23,7 @@ from .._storable import require, storable
 from .._tape.tape import Tape
 from .density import Density
 from .local import flattened
+from .sequential import tabled_draws
 from .state import Draws, State
 from .stream import Stream
 from .transition import Transition
@@ -64,6 +65,11 @@ class Grouping:
         return np.ascontiguousarray(
             np.linalg.solve(matrices, (effects - centres).T[..., None])[..., 0].T
         )
+
+
+def stencil_size(size: int) -> int:
+    """Return the evaluations that fix a parabola in `size` dimensions."""
+    return (size + 1) * (size + 2) // 2
 
 
 def sparsity(z: Floats) -> Floats:
@@ -120,7 +126,7 @@ class CarryingSweep(Transition):
     def most_evaluations(self) -> int:
         """See `Transition`."""
         size = math.isqrt(len(self.start) - CENTRES)
-        move = 1 + self.passes * (size + 1) * (size + 2) // 2
+        move = 1 + self.passes * stencil_size(size)
         return self.sweeps * ((1 + ATTEMPTS) * move + self.draws + 1)
 
     def fitted(self) -> WithEffects:
@@ -183,9 +189,8 @@ class CarryingSweep(Transition):
             points, results, log_weights = groups.sweep(
                 (first, second), settings, self._flat, columns, held, offers, position
             )
-        logp, accepted, acceptance, evaluations, invalid = results.T.copy()
-        draws = Draws(points, logp, accepted, acceptance, log_weights, evaluations, invalid)
-        return State(points[-1].copy(), float(logp[-1]), memo), draws.grouped(self.sweeps)
+        draws = tabled_draws(points, results, log_weights)
+        return State(points[-1].copy(), float(draws.logp[-1]), memo), draws.grouped(self.sweeps)
 
     def trouble(self, state: State, density: Density) -> str | None:
         """See `Transition`."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import Floats
 from .._kernels.local_moves import INVALID, LOGP
 from .density import Density
 from .state import Draws, State
@@ -24,8 +25,11 @@ def run_sequentially(
     with density.workspace() as workspace:
         while not kernel(workspace, cursor, value, proposed, points, results, *arguments):
             value = density.at(proposed.copy())
-    logp, accepted, acceptance, evaluations, invalid = results[1:].T.copy()
-    draws = Draws(
-        points[1:], logp, accepted, acceptance, np.full(count, np.nan), evaluations, invalid
-    )
-    return State(points[-1].copy(), float(logp[-1])), draws
+    draws = tabled_draws(points[1:], results[1:], np.full(count, np.nan))
+    return State(points[-1].copy(), float(draws.logp[-1])), draws
+
+
+def tabled_draws(points: Floats, results: Floats, log_weights: Floats) -> Draws:
+    """Make draws from a kernel's table of results."""
+    logp, accepted, acceptance, evaluations, invalid = results.T.copy()
+    return Draws(points, logp, accepted, acceptance, log_weights, evaluations, invalid)
