@@ -110,7 +110,7 @@ class Chain:
         """Add the running acceptance rate and any warnings to the next draws."""
         warnings, watched = [], draws
         if self._monitor is None:
-            self._monitor = Monitor(self.transition.fitted() is not None and not self.conditional)
+            self._monitor = Monitor(self.transition.rests_on_weights() and not self.conditional)
             warnings = [(0, message) for message in self.report.findings]
         if self.conditional and self.transition.sequential():
             # Rejected jumps do no harm in a compound step so long as the local moves get on.

@@ -116,11 +116,14 @@ def _some(labels: list[str]) -> str:
     return ", ".join(labels[:5]) + (f" and {len(labels) - 5} more" if len(labels) > 5 else "")
 
 
-def groups_found(names: tuple[str, ...], count: int, size: int, shared: int) -> str:
-    """Say which effects are carried."""
+def groups_found(
+    names: tuple[str, ...], count: int, size: int, shared: int, crossed: dict[tuple[str, ...], int]
+) -> str:
+    """Say which effects are carried. `crossed` counts those of further factors, by their names."""
+    more = "".join(f" and {', '.join(own)} as {n:,} more effects" for own, n in crossed.items())
     return (
-        f"Carrying {', '.join(names)} as {count:,} independent groups of {size}, beside {shared} "
-        "shared parameters; `effects=False` turns that off."
+        f"Carrying {', '.join(names)} as {count:,} independent groups of {size}{more}, beside "
+        f"{shared} shared parameters; `effects=False` turns that off."
     )
 
 

@@ -13,6 +13,7 @@ from scipy import special, stats
 import pymc_adaptive_copula as pac
 from measuring import errors
 from plain_models import stored_truth
+from pymc_adaptive_copula._kernels import carrying as carrying_kernels
 from pymc_adaptive_copula._kernels import groups
 from pymc_adaptive_copula._target.layout import Layout
 from pymc_adaptive_copula._target.target import Target
@@ -121,7 +122,8 @@ def test_the_harness_fails_just_when_the_jacobian_is_left_out(broken, monkeypatc
         row = groups.DENSITY
         change = numba.njit(lambda values, new, old: values[:-1].sum() - old[row].sum())
         monkeypatch.setattr(groups, "_carried", change)
-        monkeypatch.setattr(groups, "sweep", recompiled(groups.sweep))
+        monkeypatch.setattr(carrying_kernels, "carry", recompiled(groups.carry))
+        monkeypatch.setattr(carrying_kernels, "sweep", recompiled(carrying_kernels.sweep))
     step = pac.TCopulaIMH(model=narrowing(), effects=["a"])
     v = run(narrowing(), draws=4000, step=step).posterior["v"].values
     assert (max(z_score(v, 0), z_score(v**2, 1)) > 4.5) == broken
@@ -202,7 +204,13 @@ def test_thousands_of_groups_match_the_closed_form(messages):
 
 
 @pytest.mark.parametrize(
-    "name", ["sleepstudy", "cbpp", pytest.param("VerbAgg by person", marks=pytest.mark.slow)]
+    "name",
+    [
+        "sleepstudy",
+        "cbpp",
+        pytest.param("VerbAgg by person", marks=pytest.mark.slow),
+        pytest.param("VerbAgg", marks=pytest.mark.slow),
+    ],
 )
 def test_lme4s_models_agree_with_nuts_through_bambi(name):
     import bambi_models
@@ -211,11 +219,3 @@ def test_lme4s_models_agree_with_nuts_through_bambi(name):
     mean_error, sd_error = errors(idata, stored_truth(name))
     assert mean_error < 0.12
     assert sd_error < 0.1
-
-
-@pytest.mark.slow
-def test_people_crossed_with_two_dozen_items_are_right_or_warned_about(messages):
-    import bambi_models
-
-    idata = pac.sample(model=bambi_models.build("VerbAgg"), chains=1, random_seed=1)
-    assert max(errors(idata, stored_truth("VerbAgg"))) < 0.2 or "poor fit" in " ".join(messages)

@@ -12,28 +12,14 @@ import numpy as np
 from .._arrays import Array, Floats, Ints
 from . import vector_math
 from .jit import inlined, kernel
-from .local_moves import (
-    ACCEPTANCE,
-    ACCEPTED,
-    ATTEMPTS,
-    EVALUATIONS,
-    INVALID,
-    LOGP,
-    Flat,
-    eagerness_at,
-    propose,
-)
-from .player import EARLY_COUNT, EARLY_INPUTS, LATE_INPUTS, OUTPUTS, Workspace, play
+from .player import LATE_INPUTS, Workspace, play_early, play_late
 from .random_bits import uniform
-from .scan import acceptance
 
 # The rows of a frame: the log determinant, the log density, k centres, then the k by k matrix.
 LOG_VOLUME, DENSITY, CENTRES = 0, 1, 2
 # The rows of a chain's standardised effects: the proposal's 1 / density, the rejections in a row,
 # whether they have ever been too many, then the k values of z.
 SPARSITY, REJECTIONS, STUCK, VALUES = 0, 1, 2, 3
-# What a chain knows of its shared parameters: their own terms, the proposal, and their log weight.
-SCALARS = TOP, LOGQ, WEIGHT = 0, 1, 2
 # The nodes of three-point Gauss-Hermite quadrature: a parabola through them fits the bulk.
 _STENCIL = math.sqrt(3.0)
 # A frame has settled if its mean and its largest squared change are below these, in SDs.
@@ -42,25 +28,14 @@ _SETTLED_MEAN, _SETTLED_MOST = 0.4, 9.0
 _OVERSHOT, _RETREAT = 3.0, 0.25
 # z = WIDTH s / (1 - s^2)^(1/4) for uniform s is nearly normal in its bulk, with the tails of a t4.
 WIDTH = 1.25
-# A weight is made so seldom that the evidence costs one evaluation in this many sweeps.
-_SWEEPS_PER_NODE = 4
 # A run of rejections matters once it is this long, and this share of the sweeps so far.
 _SHORTEST_RUN, _RUN_SHARE = 100, 0.03
-
-
-@inlined
-def _begin(workspace: Workspace, shared: Floats) -> None:
-    """Do the work that depends on the shared parameters alone."""
-    code, memory, ports = workspace
-    for i in range(len(shared)):
-        memory[ports[EARLY_INPUTS] + i] = shared[i]
-    play(code, memory, 0, ports[EARLY_COUNT])
 
 
 @kernel
 def _evaluate(workspace: Workspace, frame: Floats, z: Floats) -> Floats:
     """Return the tape's outputs, in its own memory, at standardised effects."""
-    (code, memory, ports), (size, count) = workspace, z.shape
+    (_, memory, ports), (size, count) = workspace, z.shape
     for i in range(size):
         effects = memory[ports[LATE_INPUTS] + i * count :][:count]
         for j in range(count):
@@ -69,12 +44,11 @@ def _evaluate(workspace: Workspace, frame: Floats, z: Floats) -> Floats:
             row, values = frame[CENTRES + size + i * size + m], z[m]
             for j in range(count):
                 effects[j] += row[j] * values[j]
-    play(code, memory, ports[EARLY_COUNT], len(code))
-    return memory[ports[OUTPUTS] : ports[OUTPUTS] + count + 1]
+    return play_late(workspace)
 
 
 @inlined
-def _copy(source: Floats, target: Floats) -> None:
+def copy_into(source: Floats, target: Floats) -> None:
     flat_source, flat_target = source.reshape(-1), target.reshape(-1)
     for n in range(len(flat_target)):
         flat_target[n] = flat_source[n]
@@ -94,7 +68,7 @@ def _stencil(workspace: Workspace, frame: Floats, size: int) -> Floats:
                 step = _STENCIL * ((i == first) * (-1.0 if second == -1 else 1.0) + (i == second))
                 for j in range(z.shape[1]):
                     z[i, j] = step
-            _copy(_evaluate(workspace, frame, z), values[n])
+            copy_into(_evaluate(workspace, frame, z), values[n])
             n += 1
     return values
 
@@ -137,8 +111,8 @@ def standardise(
     """
     count, size = frame.shape[1], int(math.sqrt(len(frame) - CENTRES))
     root, step, last = np.empty((size, size)), np.empty(size), np.empty((CENTRES + size, count))
-    _begin(workspace, shared)
-    _copy(start, frame)
+    play_early(workspace, shared)
+    copy_into(start, frame)
     for done in range(passes):
         values, total, most = _stencil(workspace, frame, size), 0.0, 0.0
         for j in range(count):
@@ -222,12 +196,12 @@ def integrate(workspace: Workspace, frame: Floats, nodes: Floats, state: Array) 
 @kernel
 def values_at(workspace: Workspace, shared: Floats, frame: Floats, z: Floats) -> Floats:
     """Return each group's log density at standardised effects, then the shared terms."""
-    _begin(workspace, shared)
+    play_early(workspace, shared)
     return _evaluate(workspace, frame, z).copy()
 
 
 @inlined
-def _total(values: Floats) -> float:
+def added(values: Floats) -> float:
     total = 0.0
     for value in values:
         total += value
@@ -235,7 +209,7 @@ def _total(values: Floats) -> float:
 
 
 @kernel
-def _refresh(
+def refresh(
     workspace: Workspace, frame: Floats, effects: Floats, state: Array, sweeps: int
 ) -> float:
     """Propose new effects for every group, each accepted on its own. Returns if any was NaN."""
@@ -282,99 +256,76 @@ def _carried(values: Floats, new: Floats, old: Floats) -> float:
 @kernel
 def laplace(frame: Floats) -> float:
     """Return Laplace's log integral over all groups, but for a constant, from a new frame."""
-    return _total(frame[DENSITY]) + _total(frame[LOG_VOLUME])
-
-
-@inlined
-def _log_weight(
-    frame: Floats, top: float, shared: Floats, logq: float, calibration: Floats
-) -> float:
-    """Approximate the importance weight of shared parameters, to tell where a chain sticks."""
-    total = laplace(frame) + top - logq + calibration[0]
-    for i in range(len(shared)):
-        total += calibration[1 + i] * shared[i]
-    return total if total < np.inf else -np.inf
+    return added(frame[DENSITY]) + added(frame[LOG_VOLUME])
 
 
 @kernel
-def sweep(
-    workspaces: tuple[Workspace, Workspace],
-    settings: tuple[Floats, int, Floats, Floats],
-    flat: Flat,
-    columns: tuple[Ints, Ints],
-    held: tuple[Floats, Floats, Floats, Floats],
-    offers: tuple[Floats, Floats, Floats, Floats],
-    position: int,
-) -> tuple[Floats, Floats, Floats]:
-    """Move the shared parameters with the standardised effects fixed, then refresh the effects.
+def carry(
+    workspace: Workspace,
+    settings: tuple[Floats, int],
+    shared: Floats,
+    held: tuple[Floats, Floats],
+    other: Floats,
+) -> tuple[float, float, float, int]:
+    """Take a `held` frame and effects to new shared parameters, whose frame goes into `other`.
 
-    The moves are those of `local_moves.jump_and_step`. `held` is the state, changed in place: the
-    shared parameters, the frame, the effects, and the `SCALARS`. Returns the points, a table of
-    results, and the log weights, which are NaN for most sweeps.
+    Returns the groups' change in log density with the Jacobian, the shared terms, `laplace` of the
+    new frame, and the evaluations.
     """
-    (start, passes, lattice, calibration), (shared, kept, effects, scalars) = settings, held
-    (current, spare), frame, other = workspaces, kept, np.empty(kept.shape)
-    (size, count), (candidates, log_densities, uniforms, seeds) = columns[1].shape, offers
-    points, results = (
-        np.empty((len(seeds), len(shared) + size * count)),
-        np.zeros((len(seeds), INVALID + 1)),
-    )
-    log_weights, state, proposed = (
-        np.full(len(seeds), np.nan),
-        np.empty(1, np.uint64),
-        shared.copy(),
-    )
-    _begin(current, shared)
-    for n in range(len(seeds)):
-        state[0], result = np.uint64(seeds[n]), results[n]
-        for attempt in range(1 + ATTEMPTS * (len(shared) > 0)):
-            eagerness = eagerness_at(scalars[WEIGHT])
-            if attempt == 0:
-                _copy(candidates[n], proposed)
-                logq, hastings, chance = (
-                    log_densities[n],
-                    scalars[LOGQ] - log_densities[n],
-                    uniforms[n],
-                )
-            elif uniform(state) < eagerness:
-                (logq, hastings), chance = propose(flat, shared, state, proposed), uniform(state)
-            else:
-                continue
-            if len(shared):
-                result[EVALUATIONS] += 1 + standardise(spare, proposed, start, other, passes)
-            if attempt == 0 and (position + n) % (_SWEEPS_PER_NODE * len(lattice)) == 0:
-                integrals = integrate(
-                    spare if len(shared) else current,
-                    other if len(shared) else frame,
-                    lattice,
-                    state,
-                )
-                log_weights[n] = _total(integrals) - logq if _total(integrals) < np.inf else -np.inf
-                result[EVALUATIONS] += len(lattice)
-            if not len(shared):
-                result[ACCEPTED] = result[ACCEPTANCE] = 1.0
-                continue
-            values = _evaluate(spare, other, effects[VALUES:])
-            weight = _log_weight(other, values[count], proposed, logq, calibration)
-            ratio = values[count] - scalars[TOP] + _carried(values, other, frame)
-            result[INVALID] += values[count] != -np.inf and not ratio < np.inf
-            ratio += hastings + (math.log(eagerness_at(weight) / eagerness) if attempt else 0.0)
-            probability = acceptance(ratio) if ratio < np.inf and abs(logq) < np.inf else 0.0
-            if attempt == 0:
-                result[ACCEPTANCE], result[ACCEPTED] = probability, chance < probability
-            if chance < probability:
-                _copy(values, other[DENSITY])
-                _copy(proposed, shared)
-                scalars[TOP], scalars[LOGQ], scalars[WEIGHT] = values[count], logq, weight
-                current, spare, frame, other = spare, current, other, frame
-        result[INVALID] += _refresh(current, frame, effects, state, position + n)
-        result[EVALUATIONS], result[LOGP] = (
-            result[EVALUATIONS] + 1,
-            scalars[TOP] + _total(frame[DENSITY]),
-        )
-        write_point(shared, frame, effects[VALUES:], columns, points[n])
-    _copy(frame, kept)
-    return points, results, log_weights
+    made = 1 + standardise(workspace, shared, settings[0], other, settings[1])
+    values, height = _evaluate(workspace, other, held[1][VALUES:]), laplace(other)
+    change = _carried(values, other, held[0])
+    copy_into(values, other[DENSITY])
+    return change, values[-1], height, made
+
+
+@kernel
+def standard_values(frame: Floats, effects: Floats) -> Floats:
+    """Return the z of effects, both as (member, group). A frame's matrices are upper triangular."""
+    (size, count), z = effects.shape, np.empty(effects.shape)
+    for i in range(size - 1, -1, -1):
+        row = CENTRES + size + i * size
+        for j in range(count):
+            offset = effects[i, j] - frame[CENTRES + i, j]
+            for m in range(i + 1, size):
+                offset -= frame[row + m, j] * z[m, j]
+            z[i, j] = offset / frame[row + i, j]
+    return z
+
+
+@kernel
+def sparsity(z: Floats) -> Floats:
+    """Return 1 / the density with which each group proposes z, which is (member, group)."""
+    found = np.ones(z.shape[1])
+    for i in range(len(z)):
+        for j in range(len(found)):
+            square = z[i, j] ** 2
+            s2 = 2 * square / (square + math.sqrt(square**2 + 4 * WIDTH**4))
+            room = 1 - s2 if s2 < 0.5 else (WIDTH**2 * s2 / square) ** 2
+            found[j] *= (2 - s2) * WIDTH / (room * math.sqrt(math.sqrt(room)))
+    return found
+
+
+@kernel
+def adopt(
+    workspace: Workspace,
+    settings: tuple[Floats, int],
+    shared: Floats,
+    values: Floats,
+    held: tuple[Floats, Floats],
+) -> tuple[float, float, int]:
+    """Make a `held` frame and effects stand for these `values` of the effects.
+
+    Returns the shared terms, `laplace` of the frame, and the evaluations.
+    """
+    frame, effects = held
+    made = 1 + standardise(workspace, shared, settings[0], frame, settings[1])
+    z, height = standard_values(frame, values), laplace(frame)
+    copy_into(z, effects[VALUES:])
+    copy_into(sparsity(z), effects[SPARSITY])
+    densities = _evaluate(workspace, frame, z)
+    copy_into(densities, frame[DENSITY])
+    return densities[-1], height, made
 
 
 @kernel

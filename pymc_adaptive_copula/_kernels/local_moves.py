@@ -146,6 +146,12 @@ def eagerness_at(log_weight: float) -> float:
     return min(max(rise, 0.0), 1.0)
 
 
+@inlined
+def gate(old: float, new: float) -> float:
+    """Return the term that this chance adds to the log acceptance ratio (Geyer 2003)."""
+    return math.log(eagerness_at(new) / eagerness_at(old))
+
+
 @kernel
 def jump_and_step(
     workspace: Workspace,
@@ -161,8 +167,7 @@ def jump_and_step(
 ) -> bool:
     """Follow each independence transition by local ones, and return whether they are done.
 
-    `held` is the state's log weight. The chance of trying a local move depends on the state, and
-    so enters the acceptance ratio (Geyer 2003).
+    `held` is the state's log weight.
     """
     candidates, logp, log_weights, uniforms, seeds = offers
     state = np.empty(1, np.uint64)
@@ -193,7 +198,7 @@ def jump_and_step(
             cursor[1] = 0
             result[EVALUATIONS] += 1.0
             result[INVALID] += not value < math.inf
-            hastings += math.log(eagerness_at(value - logq - log_evidence) / eagerness)
+            hastings += gate(held[0] - log_evidence, value - logq - log_evidence)
             if value < math.inf and uniform(state) < acceptance(value - result[LOGP] + hastings):
                 result[LOGP], held[0] = value, value - logq
                 for i in range(len(point)):

@@ -22,6 +22,31 @@ def play(code: Ints, memory: Floats, start: int, stop: int) -> None:
 
 
 @inlined
+def play_early(workspace: Workspace, inputs: Floats) -> None:
+    """Do the work that needs only the first group of inputs."""
+    code, memory, ports = workspace
+    for i in range(len(inputs)):
+        memory[ports[EARLY_INPUTS] + i] = inputs[i]
+    play(code, memory, 0, ports[EARLY_COUNT])
+
+
+@inlined
+def write_late(workspace: Workspace, inputs: Floats) -> None:
+    """Fill in the second group of inputs."""
+    late = workspace[1][workspace[2][LATE_INPUTS] :]
+    for i in range(len(inputs)):
+        late[i] = inputs[i]
+
+
+@inlined
+def play_late(workspace: Workspace) -> Floats:
+    """Do the rest of the work, and return the outputs in the tape's own memory."""
+    code, memory, ports = workspace
+    play(code, memory, ports[EARLY_COUNT], len(code))
+    return memory[ports[OUTPUTS] : ports[OUTPUTS] + ports[OUTPUT_COUNT]]
+
+
+@inlined
 def value_at(workspace: Workspace, point: Floats) -> float:
     """Return the first output of a tape that is not batched."""
     code, memory, ports = workspace

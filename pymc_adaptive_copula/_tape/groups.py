@@ -77,10 +77,37 @@ class Dependence:
 
     def totals(self, blocks: Ints) -> Ints:
         """Return the slots of each group's total, then of the terms that belong to no group."""
-        circuit, count = self._circuit, blocks.shape[1]
+        count = blocks.shape[1]
         group_of = np.full(self._inputs + 1, count)
         group_of[blocks] = np.arange(count)
-        labels = group_of[self._follow(blocks.ravel())[0]]
+        return self._sums_by(group_of[self._follow(blocks.ravel())[0]], count)
+
+    def cells(self, colours: list[Ints]) -> tuple[Ints, Ints]:
+        """Add up the terms that depend on the same inputs. No two inputs of one colour may meet.
+
+        Returns the slots of the sums, and the input of each colour in each, or -1. The last sum
+        depends on none.
+        """
+        terms = np.maximum(np.concatenate([*self._parts, *self._expansion.conditions, [-1]]), -1)
+        marks = np.array([self._follow(colour)[0][terms] for colour in colours])
+        # Neighbours then differ in the first colour, and need not wait for each other's sums.
+        members, kinds = np.unique(-marks[::-1], axis=1, return_inverse=True)
+        labels = np.empty(self._circuit.size + 1, np.int64)
+        labels[terms] = kinds.ravel()
+        return self._sums_by(labels, members.shape[1] - 1), -members[::-1]
+
+    def is_scaled(self, chosen: Ints) -> bool:
+        """Whether some `chosen` input is multiplied by another unknown, as when not centred."""
+        for node in self._circuit.nodes:
+            if node.kind in ("mul", "dot"):
+                own = [np.isin(operand, chosen) for operand in node.operands]
+                if ((own[0] != own[1]) & (np.minimum(*node.operands) >= 0)).any():
+                    return True
+        return False
+
+    def _sums_by(self, labels: Ints, count: int) -> Ints:
+        """Add up the terms by the labels of their slots, of which `count` is the last."""
+        circuit = self._circuit
         terms = [
             circuit.apply("mul", s, circuit.constants(w))
             for s, w in zip(self._parts, self._weights)

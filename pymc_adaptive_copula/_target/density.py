@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays import Floats, Ints
 from .._kernels.player import Workspace
 from .._transitions.density import Density
-from .._transitions.groups import Grouping
+from .._transitions.grouping import Grouping
 from .evaluators import Evaluator, OnePointEvaluator
 from .target import Snapshot
 

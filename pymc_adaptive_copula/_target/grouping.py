@@ -6,16 +6,21 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Ints
+from .._kernels.sparse import filled_pattern, positions
+from .._tape.circuit import Circuit
 from .._tape.groups import Dependence
 from .._tape.link import link
-from .._transitions.groups import Grouping
+from .._transitions.grouping import MOST_COLOURS, Crossing, Grouping
 from .evaluators import traced
 from .graph import Graph
+from .layout import Layout
 
 # A block of k effects costs (k + 1)(k + 2) / 2 evaluations to standardise.
 _LARGEST_BLOCK = 5
-# Small crossed factors make narrow funnels, so up to this many of their effects form one block.
-_LARGEST_SINGLE_BLOCK = 16
+# A further factor is worth carrying from this many levels if its scale is unknown, and if not.
+_FEWEST_LEVELS, _FEWEST_FIXED_LEVELS = 3, 16
+# The multiplications in a factorisation of the effects' Hessian. These take about 30 ms.
+_MOST_WORK = 5e7
 # With fewer groups or parameters than these, one joint proposal does as well.
 FEWEST_GROUPS, _FEWEST_PARAMETERS = 6, 10
 
@@ -26,7 +31,7 @@ def find_grouping(
     """Return the split of a log density, or None if there is none worth making.
 
     `named` lists the value variables to carry. Without it, variables join for as long as more
-    effects are carried, the largest first. So of crossed factors the largest is taken.
+    effects are carried, the largest first. So of crossed factors the largest gives the groups.
     The `centred` variables are those whose priors depend on other parameters.
     """
     layout = graph.layout
@@ -48,18 +53,14 @@ def find_grouping(
             )
     else:
         blocks = _most_effects(dependence, [layout.columns([name]) for name in names])
-        left = [name for name in centred if not np.isin(layout.columns([name]), blocks).all()]
-        funnels = [
-            layout.columns([name]) for name in layout.names if name in left and sizes[name] > 2
-        ]
         if blocks.shape[1] < FEWEST_GROUPS:
             return None
-        if funnels and blocks.size + sum(map(len, funnels)) <= _LARGEST_SINGLE_BLOCK:
-            blocks = np.unique(np.concatenate([blocks.ravel(), *funnels]))[:, None]
     shared = np.setdiff1d(np.arange(layout.size), blocks)
     tape = link(circuit, [shared, blocks.ravel()], dependence.totals(blocks), batched=False)
     carried = [name for name in layout.names if np.isin(layout.columns([name]), blocks).any()]
-    return Grouping(tape, shared, np.ascontiguousarray(blocks), tuple(carried))
+    factors = {} if named else _further_factors(dependence, layout, blocks, centred)
+    crossing = _crossing(circuit, dependence, shared, blocks, factors)
+    return Grouping(tape, shared, np.ascontiguousarray(blocks), tuple(carried), crossing)
 
 
 def _most_effects(dependence: Dependence, variables: list[Ints]) -> Ints:
@@ -74,3 +75,47 @@ def _most_effects(dependence: Dependence, variables: list[Ints]) -> Ints:
                 blocks, columns = joined, np.concatenate([columns, more])
         best = max(best, blocks, key=np.size)
     return best
+
+
+def _further_factors(
+    dependence: Dependence, layout: Layout, blocks: Ints, centred: set[str]
+) -> dict[str, Ints]:
+    """Return the blocks of each other variable that falls into groups, the largest first."""
+    left = {name: np.setdiff1d(layout.columns([name]), blocks) for name in layout.names}
+    factors, colours = {}, len(blocks)
+    for name, columns in sorted(left.items(), key=lambda item: -len(item[1])):
+        if len(columns) < _FEWEST_LEVELS:
+            break
+        own = dependence.blocks(columns, _LARGEST_BLOCK)
+        if own.shape[1] < _FEWEST_LEVELS or colours + len(own) > MOST_COLOURS:
+            continue
+        if name in centred or own.size >= _FEWEST_FIXED_LEVELS or dependence.is_scaled(own):
+            factors[name], colours = own, colours + len(own)
+    return factors
+
+
+def _crossing(
+    circuit: Circuit, dependence: Dependence, shared: Ints, blocks: Ints, factors: dict[str, Ints]
+) -> Crossing | None:
+    """Lay out the Hessian of all effects. With large factors first, its factor stays sparse."""
+    columns = np.concatenate([each.T.ravel() for each in (blocks, *factors.values())])
+    if not factors or not len(proper := np.setdiff1d(shared, columns)):
+        return None
+    count, rows = len(columns), [*blocks, *(row for each in factors.values() for row in each)]
+    slots, members = dependence.cells(rows)
+    numbers, colours = np.full(len(shared) + blocks.size + 1, count), np.empty(count, np.int64)
+    numbers[columns] = np.arange(count)
+    for colour, row in enumerate(rows):
+        colours[numbers[row]] = colour
+    members = numbers[members]
+    pairs = members[np.array(np.tril_indices(len(rows)))]
+    high, low = pairs.max(axis=0), pairs.min(axis=0)
+    real = high < count
+    if (pattern := filled_pattern(high[real], low[real], count, _MOST_WORK)) is None:
+        return None
+    places = np.where(real, positions(pattern, high, low), len(pattern[1]))
+    owners, entries = (np.ascontiguousarray(each, np.uint32) for each in (members, places))
+    plan = owners, entries, colours, pattern, len(blocks), blocks.shape[1]
+    tape = link(circuit, [proper, columns], slots, batched=False)
+    outer, inner = shared.searchsorted(proper), shared.searchsorted(columns[blocks.size :])
+    return Crossing(tape, plan, outer, inner, columns, tuple(factors))

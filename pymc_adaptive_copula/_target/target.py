@@ -14,7 +14,7 @@ from pytensor.graph.traversal import ancestors, applys_between
 
 from .._arrays import Array, Floats
 from .._estimable import EstimableOp
-from .._transitions.groups import Grouping
+from .._transitions.grouping import Grouping
 from .evaluators import Evaluator, TapeEvaluator
 from .graph import Graph, detach, holds_black_box
 from .grouping import find_grouping

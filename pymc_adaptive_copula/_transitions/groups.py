@@ -12,16 +12,16 @@ import numpy as np
 
 from .. import _findings
 from .._arrays import Floats, Ints
-from .._kernels import groups
-from .._kernels.groups import CENTRES, DENSITY, SPARSITY, STUCK, VALUES, WIDTH
+from .._kernels import carrying, groups
+from .._kernels.groups import CENTRES, STUCK, VALUES
 from .._kernels.local_moves import ATTEMPTS, Flat
 from .._proposals.bent_mixture import BentMixture, Component
 from .._proposals.blend import Blend
 from .._proposals.ellipticals import Ellipticals
 from .._proposals.with_effects import WithEffects
 from .._storable import require, storable
-from .._tape.tape import Tape
 from .density import Density
+from .grouping import Grouping, lattice, stencil_size
 from .local import flattened
 from .sequential import tabled_draws
 from .state import Draws, State
@@ -29,71 +29,12 @@ from .stream import Stream
 from .transition import Transition
 
 
-@dataclass(frozen=True, eq=False)
-class Grouping:
-    """A log density as one term for each group, and one of the shared parameters alone.
-
-    Attributes
-    ----------
-    tape : Tape
-        See `_kernels.groups`.
-    shared, blocks : ndarray
-        The columns of the shared parameters, and those of the effects as (member, group).
-    names : tuple of str
-        The variables that hold the effects.
-    """
-
-    tape: Tape
-    shared: Ints
-    blocks: Ints
-    names: tuple[str, ...]
-
-    def frame_around(self, centres: Floats, scales: Floats) -> Floats:
-        """Make a frame without correlations, from arrays of (member, group)."""
-        matrices = np.eye(len(centres))[..., None] * scales
-        head = [np.log(scales).sum(axis=0), 0 * centres[0]]
-        return np.vstack([*head, centres, matrices.reshape(-1, centres.shape[1])])
-
-    def split(self, frame: Floats) -> tuple[Floats, Floats]:
-        """Return a frame's centres as (member, group), and its matrices as (group, row, column)."""
-        size = len(self.blocks)
-        return frame[CENTRES : CENTRES + size], frame[CENTRES + size :].T.reshape(-1, size, size)
-
-    def standardised(self, frame: Floats, effects: Floats) -> Floats:
-        """Return the z of effects, both as (member, group)."""
-        centres, matrices = self.split(frame)
-        return np.ascontiguousarray(
-            np.linalg.solve(matrices, (effects - centres).T[..., None])[..., 0].T
-        )
-
-
-def stencil_size(size: int) -> int:
-    """Return the evaluations that fix a parabola in `size` dimensions."""
-    return (size + 1) * (size + 2) // 2
-
-
-def sparsity(z: Floats) -> Floats:
-    """Return 1 / the density with which each group proposes z, which is (member, group)."""
-    squares = 2 * z**2 / (z**2 + np.sqrt(z**4 + 4 * WIDTH**4))
-    room = np.where(squares < 0.5, 1 - squares, (WIDTH**2 * squares / (z**2 + 1e-300)) ** 2)
-    return ((2 - squares) * WIDTH / room**1.25).prod(axis=0)
-
-
-def lattice(count: int, size: int) -> Floats:
-    """Return a rank-1 lattice of `count` positions, a power of two, each after its log weight."""
-    golden = 2 * int(count * 0.191) + 1
-    steps = np.array([golden**n % count for n in range(size)])
-    return np.column_stack(
-        [np.full(count, -np.log(count)), np.arange(count)[:, None] * steps % count / count]
-    )
-
-
 @storable("carrying sweep")
 @dataclass(eq=False)
 class CarryingSweep(Transition):
     """`sweeps` times: an independence move of the shared parameters, then one for every group.
 
-    The state's memo holds the frame, the standardised effects and the scalars of `groups.sweep`.
+    The state's memo holds the frame, the standardised effects and the scalars of `carrying.sweep`.
 
     Attributes
     ----------
@@ -125,17 +66,22 @@ class CarryingSweep(Transition):
 
     def most_evaluations(self) -> int:
         """See `Transition`."""
-        size = math.isqrt(len(self.start) - CENTRES)
-        move = 1 + self.passes * stencil_size(size)
-        return self.sweeps * ((1 + ATTEMPTS) * move + self.draws + 1)
+        return self.sweeps * ((1 + ATTEMPTS) * self._carry_price() + self.draws + 1)
+
+    def _carry_price(self) -> int:
+        return 1 + self.passes * stencil_size(math.isqrt(len(self.start) - CENTRES))
 
     def fitted(self) -> WithEffects:
         """See `Transition`."""
         return self.proposal
 
+    def _effect_columns(self, grouping: Grouping) -> Ints | None:
+        return grouping.blocks.ravel()
+
     def _grouping(self, density: Density) -> Grouping:
         found: Grouping | None = density.grouping()
-        if found is not None and np.array_equal(found.blocks.ravel(), self.proposal.effect_columns):
+        columns = self._effect_columns(found) if found else None
+        if found and columns is not None and np.array_equal(columns, self.proposal.effect_columns):
             size, count = found.blocks.shape
             if self.start.shape == (CENTRES + size + size**2, count):
                 return found
@@ -152,27 +98,28 @@ class CarryingSweep(Transition):
         logq = shared.logpdf(points) if shared else np.zeros(count)
         return points, logq, rng.random(count), rng.integers(2**53, size=count).astype(float)
 
-    def _memo(self, grouping: Grouping, point: Floats) -> Floats:
-        shared, frame = point[grouping.shared], np.empty(self.start.shape)
-        with grouping.tape.workspace() as workspace:
-            groups.standardise(workspace, shared, self.start, frame, self.passes)
-            z = grouping.standardised(frame, point[grouping.blocks])
-            weight = groups.laplace(frame) + self.calibration @ np.r_[1, shared]
-            *frame[DENSITY], top = groups.values_at(workspace, shared, frame, z)
-        effects = np.vstack([np.zeros((VALUES, z.shape[1])), z])
-        effects[SPARSITY] = sparsity(z)
-        logq = self.proposal.shared.logpdf(shared[None])[0] if self.proposal.shared else 0.0
-        return np.concatenate([frame.ravel(), effects.ravel(), [top, logq, weight + top - logq]])
+    def _empty_memo(self, grouping: Grouping) -> Floats:
+        effects = (VALUES + len(grouping.blocks)) * self.start.shape[1]
+        return np.zeros(self.start.size + effects + len(carrying.SCALARS))
 
     def _parts(self, memo: Floats, grouping: Grouping) -> tuple[Floats, Floats, Floats]:
-        effects = memo[self.start.size : -len(groups.SCALARS)].reshape(
-            VALUES + len(grouping.blocks), self.start.shape[1]
-        )
+        shape = VALUES + len(grouping.blocks), self.start.shape[1]
+        frame, effects, rest = np.split(memo, np.cumsum([self.start.size, math.prod(shape)]))
         return (
-            memo[: self.start.size].reshape(self.start.shape),
-            effects,
-            memo[-len(groups.SCALARS) :],
+            frame.reshape(self.start.shape),
+            effects.reshape(shape),
+            rest[: len(carrying.SCALARS)],
         )
+
+    def _memo(self, grouping: Grouping, point: Floats) -> Floats:
+        memo, shared = self._empty_memo(grouping), point[grouping.shared]
+        frame, effects, scalars = self._parts(memo, grouping)
+        newton, values = (self.start, self.passes), point[grouping.blocks]
+        with grouping.tape.workspace() as workspace:
+            top, height, _ = groups.adopt(workspace, newton, shared, values, (frame, effects))
+        logq = self.proposal.shared.logpdf(shared[None])[0] if self.proposal.shared else 0.0
+        scalars[:] = top, logq, height + top + self.calibration @ np.r_[1, shared] - logq
+        return memo
 
     def run(self, state: State, count: int, density: Density) -> tuple[State, Draws]:
         """See `Transition`."""
@@ -184,9 +131,9 @@ class CarryingSweep(Transition):
             lattice(self.draws, len(grouping.blocks)),
             (grouping.shared, grouping.blocks),
         )
-        settings = self.start, self.passes, nodes, self.calibration
+        settings = (self.start, self.passes), nodes, self.calibration
         with grouping.tape.workspace() as first, grouping.tape.workspace() as second:
-            points, results, log_weights = groups.sweep(
+            points, results, log_weights = carrying.sweep(
                 (first, second), settings, self._flat, columns, held, offers, position
             )
         draws = tabled_draws(points, results, log_weights)

@@ -34,6 +34,10 @@ class Transition:
         """Return the independence proposal, if there is one."""
         return None
 
+    def rests_on_weights(self) -> bool:
+        """Whether a heavy tail in its importance weights means that it misses some mass."""
+        return self.fitted() is not None
+
     def sequential(self) -> int:
         """Count the evaluations of a usual draw that have to be made one after another."""
         return 0

@@ -12,12 +12,14 @@ from numpy.polynomial.hermite_e import hermegauss
 from .._arrays import Array, Floats
 from .._kernels import groups
 from .._transitions.density import Density
-from .._transitions.groups import Grouping, stencil_size
+from .._transitions.grouping import Grouping, lattice, stencil_size
 
 # Newton's steps to standardise the effects: from afar, and from the frame of a typical point.
 FAR_PASSES, NEAR_PASSES = 12, 5
 # Gauss-Hermite nodes for each effect, in blocks of one and two. Larger blocks get two on each axis.
 _NODES = {1: 5, 2: 3}
+# The evidence takes the fewest of these draws a group that keep a log weight's variance below this.
+_DRAWS, _WEIGHT_VARIANCE = (2, 4, 8, 16, 32, 64), 0.3
 NO_SEED = np.empty(0, np.uint64)
 
 
@@ -38,6 +40,8 @@ class Marginal(Density):
 
     Attributes
     ----------
+    columns, effect_columns : ndarray
+        Where its own coordinates, and those that it integrates out, lie in the model's.
     start : ndarray
         The frame that Newton's method begins from. While `following`, it is the best point's so
         far.
@@ -45,8 +49,9 @@ class Marginal(Density):
 
     def __init__(self, density: Density, grouping: Grouping, point: Floats) -> None:
         self.groups, self.following, self._best = grouping, True, -np.inf
-        self.prior_centre = density.prior_centre[grouping.shared]
-        self.prior_spread = density.prior_spread[grouping.shared]
+        self.columns, self.effect_columns = grouping.shared, grouping.blocks.ravel()
+        self.prior_centre = density.prior_centre[self.columns]
+        self.prior_spread = density.prior_spread[self.columns]
         self.start = grouping.frame_around(point[grouping.blocks], np.ones(grouping.blocks.shape))
         size = len(grouping.blocks)
         # The search needs no more than the mode's neighbourhood, for which three nodes do.
@@ -57,6 +62,44 @@ class Marginal(Density):
     def price(self) -> int:  # type: ignore[override]
         """See `Density`."""
         return self.passes * stencil_size(len(self.groups.blocks)) + len(self.nodes)
+
+    @property
+    def usual_price(self) -> int:
+        """What a value takes near the mode, which is about what a sweep does."""
+        size = len(self.groups.blocks)
+        return stencil_size(size) + len(quadrature(size))
+
+    @property
+    def set_up_price(self) -> int:
+        """The most that its own checks can take."""
+        return 0
+
+    def completed(self, point: Floats) -> Floats:
+        """Return all that the groups count as shared, at a point of this density."""
+        return point
+
+    def settle(self, point: Floats) -> None:
+        """Start Newton's method from the effects at this point, from now on."""
+        shared, self.following = self.completed(point), False
+        for _ in range(2):
+            self.start = self.frame_at(shared)
+
+    def survey(self, point: Floats, rng: np.random.Generator) -> tuple[Floats, Floats, float]:
+        """Return the effects' centres and SDs, and what the sweep's own height lacks of a value."""
+        frame = self.frame_at(point)
+        gap = self.integrals(point, frame, self.nodes)[:-1].sum() - groups.laplace(frame)
+        centres, sds = self.groups.split(frame)
+        return centres.ravel(), sds.ravel(), gap
+
+    def evidence_draws(self, shared: Floats, rng: np.random.Generator) -> int:
+        """Choose the importance draws a group, from the spread of two estimates of every group."""
+        for draws in _DRAWS:
+            nodes = lattice(draws, len(self.groups.blocks))
+            seed = rng.integers(2**63, size=1, dtype=np.uint64)
+            first, second = (self.integrals(shared, self.start, nodes, seed) for _ in range(2))
+            if np.nansum((first - second) ** 2) / 2 < _WEIGHT_VARIANCE:
+                break
+        return draws
 
     def frame_at(self, shared: Floats) -> Floats:
         """Standardise the effects."""

@@ -1,0 +1,1 @@
+"""Tuning for hierarchical models: the default tuner, on the shared parameters alone."""

@@ -1,0 +1,60 @@
+"""Checks that a model's groups are what the sweep takes them for."""
+
+import numpy as np
+from scipy import stats
+
+from .._arrays import Array, Floats
+from .._kernels import groups
+from .._transitions.density import Density
+from .._transitions.grouping import lattice
+from .._transitions.state import State
+from .marginal import Marginal
+
+# A group's proposal misses mass if scouts find this share where its weight is over this.
+_SCOUTS, MISSED_MASS, _MISSED_WEIGHT, _SCOUT_SCALE = 48, 0.01, 100.0, 5.0
+
+
+def is_split_rightly(marginal: Marginal, state: State, rng: np.random.Generator) -> bool:
+    """Check that the groups add up to the model, and that moving some leaves the others alone."""
+    grouping = marginal.groups
+    shared, still = state.point[grouping.shared], rng.random(grouping.blocks.shape[1] + 1) < 0.5
+    before = marginal.values(shared, marginal.start, np.zeros(grouping.blocks.shape))
+    still[-1] = True
+    after = marginal.values(
+        shared, marginal.start, 0.1 * rng.normal(size=grouping.blocks.shape) * ~still[:-1]
+    )
+    adds_up = abs(before.sum() - state.logp) < 1e-8 * (1 + np.abs(before).sum())
+    return bool(adds_up and np.array_equal(before[still], after[still]))
+
+
+def missed_mass(
+    marginal: Marginal,
+    density: Density,
+    shared: Floats,
+    integrals: Floats,
+    rng: np.random.Generator,
+) -> Array:
+    """Estimate the share of each group's mass that lies where its proposal hardly goes."""
+    grouping, frame = marginal.groups, marginal.start
+    centre, spread = density.prior_centre[grouping.blocks], density.prior_spread[grouping.blocks]
+    found, shifts = np.zeros((2, len(integrals))), rng.random(grouping.blocks.shape)
+    for node in lattice(_SCOUTS, len(centre))[:, 1:]:
+        positions = (node[:, None] + shifts) % 1
+        near = _SCOUT_SCALE * np.tan(np.pi * (positions - 0.5))
+        scouts = [
+            (near, -np.log(np.pi * _SCOUT_SCALE * (1 + (near / _SCOUT_SCALE) ** 2)).sum(axis=0))
+        ]
+        if np.isfinite(spread).all():
+            normals = stats.norm.ppf(positions)
+            log_density = -(normals**2 / 2 + np.log(spread * np.sqrt(2 * np.pi))).sum(axis=0)
+            scouts.append(
+                (
+                    groups.standard_values(frame, centre + spread * normals),
+                    log_density + frame[groups.LOG_VOLUME],
+                )
+            )
+        for total, (z, log_density) in zip(found, scouts):
+            target = marginal.values(shared, frame, z)[:-1] + frame[groups.LOG_VOLUME] - integrals
+            missed = target + np.log(groups.sparsity(z)) > np.log(_MISSED_WEIGHT)
+            total += np.where(missed, np.exp(target - log_density) / _SCOUTS, 0.0)
+    return found.max(axis=0)

@@ -1,0 +1,233 @@
+"""The shared parameters' posterior under nested or crossed factors, and the sweep's settings."""
+
+from dataclasses import fields, replace
+
+import numpy as np
+
+from .._arrays import Floats
+from .._kernels import outline, sparse
+from .._kernels.outline import HEIGHT, VOLUME
+from .._transitions.crossed import CrossedSweep
+from .._transitions.density import Density
+from .._transitions.grouping import Grouping
+from .._transitions.groups import CarryingSweep
+from .._transitions.state import State
+from .burn_in import burn_in, burn_in_price
+from .marginal import NEAR_PASSES, Marginal
+
+# Effects are normal if a second step of Newton's method moves nothing by this many SDs.
+_EXACT = 1e-5
+# Newton's method rests once it moves nothing by this many SDs, and is usable if by this many.
+_RESTING, _NEARLY_RESTING = 0.02, 1.0
+# Its passes: to come to rest, and to measure a slope.
+_RESTING_PASSES, _SLOPE_PASSES = 30, 5
+# This many more climbs look for a second mode: one at least this many SDs off, in some effect, and
+# at most this many nats lighter.
+_RESTARTS, _APART, _LIGHTER = 4, 3.0, 8.0
+# Draws that give the crossed effects' SDs at one point, which a regression then averages.
+_SD_DRAWS = 12
+# The pilot's sweeps, the acceptance that its joint steps aim at, and their shortest length.
+_PILOT, _AIM, _SHORTEST_STEP = 40, 0.35, 0.05
+# More steps in a sweep than this cost more than another move of the shared parameters.
+_MOST_SHIFTS = 3
+# Where one joint step makes a fresh draw, a walk only guards the tails, once in this many sweeps.
+_LONGEST_PERIOD = 30
+
+
+class CrossedMarginal(Marginal):
+    """Integrates the crossed effects by Laplace's method, and the groups at their centre.
+
+    Attributes
+    ----------
+    sketching : tuple
+        The `outline.Settings`.
+    """
+
+    def __init__(self, density: Density, grouping: Grouping, point: Floats) -> None:
+        super().__init__(density, grouping, point)
+        assert grouping.crossing is not None
+        self.crossing = crossing = grouping.crossing
+        self.columns, crossed = grouping.shared[crossing.outer], grouping.shared[crossing.inner]
+        self.effect_columns = np.r_[self.effect_columns, crossed]
+        self.prior_centre = self.prior_centre[crossing.outer]
+        self.prior_spread = self.prior_spread[crossing.outer]
+        # The means and conditional SDs of the shared parameters and the effects, as first known.
+        self._means, self._scales = point[np.r_[self.columns, crossing.columns]], np.empty(0)
+        start = crossing.outline_around(point[crossing.columns], np.ones(self._count))
+        self.sketching = self._from(start, NEAR_PASSES, False)
+
+    @property
+    def _count(self) -> int:
+        return len(self.crossing.columns)
+
+    @property
+    def _outline_price(self) -> int:
+        return self.sketching[3] * self.crossing.pass_price(self.sketching[4])[1]
+
+    @property
+    def set_up_price(self) -> int:
+        """The most that `set_out` or `is_one_hill` can take."""
+        passes = _RESTING_PASSES * (1 + _RESTARTS) + 3 + _SLOPE_PASSES * len(self.columns)
+        return burn_in_price(self.crossing) + passes * self.crossing.pass_price(False)[1]
+
+    @property
+    def price(self) -> int:  # type: ignore[override]
+        """See `Density`."""
+        return super().price + self._outline_price
+
+    @property
+    def usual_price(self) -> int:
+        """See `Marginal`."""
+        return super().usual_price + self.crossing.pass_price(self.sketching[4])[0]
+
+    def _from(self, start: Floats, passes: int, normal: bool) -> outline.Settings:
+        return start, np.zeros(len(self.columns)), np.empty((0, 2 * self._count)), passes, normal
+
+    def _sketch(self, point: Floats, settings: outline.Settings | None = None) -> Floats:
+        found = np.empty(self.sketching[0].shape)
+        with self.crossing.tape.workspace() as workspace:
+            plan, settings = self.crossing.plan, settings or self.sketching
+            self.made += outline.sketch(workspace, plan, settings, point, found)
+        return found
+
+    def _parts(self, found: Floats) -> list[Floats]:
+        return list(outline.parts.py_func(found, self._count))  # type: ignore[attr-defined]
+
+    def _shared(self, point: Floats, found: Floats) -> Floats:
+        shared, inner = np.empty(len(self.groups.shared)), self.crossing.inner
+        shared[self.crossing.outer], shared[inner] = point, self._parts(found)[0][-len(inner) :]
+        return shared
+
+    def _distance(self, first: Floats, second: Floats) -> float:
+        """Return the largest change in an effect's centre or scale, in its conditional SDs."""
+        (centres, scales, _), (others, other_scales, _) = self._parts(first), self._parts(second)
+        return float(np.abs([(centres - others) / scales, np.log(scales / other_scales)]).max())
+
+    def _at_rest(self, point: Floats, start: Floats, passes: int) -> tuple[Floats, float]:
+        """Follow Newton's method until it stops. Also return the length of its last step."""
+        for _ in range(passes):
+            before, start = start, self._sketch(point, self._from(start, 1, False))
+            if (moved := self._distance(before, start)) < _RESTING:
+                break
+        return start, moved if start[HEIGHT] > -np.inf else np.inf
+
+    def _anchor(self, point: Floats, start: Floats) -> bool:
+        """Make outlines start from the one at a point. Returns whether that has come to rest."""
+        found, moved = self._at_rest(point, start, _RESTING_PASSES)
+        slopes = []
+        for step, size in zip(np.diag(self._scales[: len(point)]), self._scales):
+            near = self._parts(self._at_rest(point + step, found, _SLOPE_PASSES)[0])
+            centres, scales, _ = self._parts(found)
+            slopes.append(np.r_[near[0] - centres, np.log(near[1] / scales)] / size)
+        self.sketching = found, point.copy(), np.array(slopes), NEAR_PASSES, False
+        return moved < _NEARLY_RESTING
+
+    def _is_normal(self, point: Floats) -> bool:
+        """Whether one step of Newton's method is exact. If so, outlines are made that way."""
+        first = self._sketch(point, self._from(self.sketching[0], 2, True))
+        moved = self._distance(first, self._sketch(point, self._from(first, 1, True)))
+        if normal := bool(moved < _EXACT and first[HEIGHT] > -np.inf):
+            self.sketching = self._from(first, 2, True)
+        return normal
+
+    def _burn_in(self, rng: np.random.Generator) -> Floats:
+        """Return the outline that a short run of plain Metropolis suggests."""
+        self._means, self._scales = burn_in(self.crossing, self._means, rng)
+        self.made, dim = self.made + burn_in_price(self.crossing), len(self.columns)
+        return self.crossing.outline_around(self._means[dim:], self._scales[dim:])
+
+    def set_out(self, logp: float, rng: np.random.Generator) -> Floats | None:
+        """Return the shared parameters to search from, or None if the effects cannot be carried.
+
+        The cells must add up to the model, which must be smooth enough for Newton's method.
+        """
+        point, effects = np.split(self._means, [len(self.columns)])
+        with self.crossing.tape.workspace() as workspace:
+            cells = outline.cells_at(workspace, point, effects)
+        self.made += 1
+        if not abs(cells.sum() - logp) < 1e-8 * (1 + np.abs(cells).sum()):
+            return None
+        if self._is_normal(point):
+            return point
+        start, point = self._burn_in(rng), self._means[: len(point)]
+        return point if self._anchor(point, start) else None
+
+    def is_one_hill(self, point: Floats, rng: np.random.Generator) -> bool:
+        """Whether Newton's method comes to rest, and at one place from wherever it starts."""
+        if self.sketching[4] and self._is_normal(point):
+            return True
+        if not self._anchor(
+            point, self._burn_in(rng) if self.sketching[4] else self._sketch(point)
+        ):
+            return False
+        main = self.sketching[0]
+        centres, scales, _ = self._parts(main)
+        for offsets in np.hypot(centres, scales) * rng.standard_normal((_RESTARTS, self._count)):
+            start = self.crossing.outline_around(offsets, scales)
+            found, moved = self._at_rest(point, start, _RESTING_PASSES)
+            is_heavy = moved < _RESTING and found[HEIGHT] > main[HEIGHT] - _LIGHTER
+            if is_heavy and self._distance(main, found) > _APART:
+                return False
+        return True
+
+    def completed(self, point: Floats) -> Floats:
+        """See `Marginal`."""
+        return self._shared(point, self._sketch(point))
+
+    def survey(self, point: Floats, rng: np.random.Generator) -> tuple[Floats, Floats, float]:
+        """See `Marginal`."""
+        found, count = self._sketch(point), len(self.crossing.inner)
+        shared = self._shared(point, found)
+        frame, offsets = self.frame_at(shared), rng.standard_normal((_SD_DRAWS, self._count))
+        for row in offsets:
+            sparse.solve_upper(self.crossing.plan[3], self._parts(found)[2], row, 0, self._count)
+        sds, size = np.sqrt((offsets**2).mean(axis=0)), len(self.groups.blocks)
+        return (
+            np.r_[self.groups.split(frame)[0].ravel(), shared[self.crossing.inner]],
+            np.r_[sds[:-count].reshape(-1, size).T.ravel(), sds[-count:]],
+            self.integrals(shared, frame, self.nodes).sum() + self._mass(found) - found[HEIGHT],
+        )
+
+    def _mass(self, found: Floats) -> float:
+        """Return the log of the crossed effects' integral over their density at the centre."""
+        constant = len(self.crossing.inner) / 2 * np.log(2 * np.pi)
+        return found[VOLUME] + constant if found[HEIGHT] > -np.inf else -np.inf
+
+    def charged(self, points: Floats) -> tuple[Floats, int]:
+        """See `Density`."""
+        before, masses = self.made, np.empty(len(points))
+        shared = np.empty((len(points), len(self.groups.shared)))
+        for n, point in enumerate(points):
+            found = self._sketch(point)
+            shared[n], masses[n] = self._shared(point, found), self._mass(found)
+        return super().charged(shared)[0] + masses, self.made - before
+
+    def piloted(
+        self,
+        plain: CarryingSweep,
+        state: State,
+        density: Density,
+        budget: int,
+        rng: np.random.Generator,
+    ) -> tuple[CrossedSweep, State]:
+        """Extend a sweep to the crossed effects, with the moves that a short run calls for."""
+        kept = (getattr(plain, field.name) for field in fields(plain))
+        scales, normal = np.resize(self._scales, len(self._means)), self.sketching[4]
+        own = self.sketching, 1.0, 1, 0, scales, self._outline_price
+        sweep = CrossedSweep(*kept, *own)  # type: ignore[call-arg]
+        if normal:
+            return sweep, state
+        pilot, chance = replace(sweep, sweeps=1, shifts=_MOST_SHIFTS, period=4).reseeded(rng), _AIM
+        for n in range(_PILOT):
+            if self.made + 2 * pilot.most_evaluations() > budget:
+                break
+            state, draws, latest = pilot.trial(state, 1, density)
+            self.made += int(draws.evaluations.sum())
+            chance += (latest - chance) / min(n + 1, _PILOT / 2)
+            step = pilot.step * np.exp(2 * (latest - _AIM) / np.sqrt(n + 1))
+            pilot.step = float(np.clip(step, _SHORTEST_STEP, 1))
+        # About this many joint steps make one fresh draw.
+        steps = 1 / max(chance * (1 - np.sqrt(1 - pilot.step**2)), 1e-3)
+        shifts, period = min(round(steps), _MOST_SHIFTS), max(round(_LONGEST_PERIOD / steps), 1)
+        sweep = replace(sweep, step=pilot.step, shifts=shifts, period=period)
+        return sweep, State(state.point, state.logp)

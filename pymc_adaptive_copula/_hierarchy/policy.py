@@ -1,0 +1,200 @@
+"""The default policy for a model whose effects are independent across groups."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .. import _findings
+from .._adaptation.default import DefaultPolicy, jumps_for
+from .._adaptation.problem import Meter, Options
+from .._adaptation.review import review
+from .._adaptation.tuner import Tuner
+from .._arrays import Floats, Ints
+from .._kernels import groups
+from .._proposals.weighted import WeightedSample
+from .._proposals.with_effects import WithEffects
+from .._transitions.density import Density
+from .._transitions.grouping import Grouping
+from .._transitions.groups import CarryingSweep
+from .._transitions.state import Draws, State
+from .._transitions.stream import Stream
+from .._transitions.sweep import BLOCK_SIZE
+from .checks import MISSED_MASS, is_split_rightly, missed_mass
+from .crossed import CrossedMarginal
+from .marginal import NEAR_PASSES, Marginal, quadrature
+from .summary import Summary
+
+# The joint proposal is an option up to this many parameters, or fewer if none is shared...
+_JOINT_DIMENSIONS, _JOINT_WITHOUT_SHARED = 50, 20
+# ...and the better one if it would diverge by less than this from the effects' conditionals.
+# That is measured at a few typical points, which understate what a funnel does further out.
+_JOINT_DIVERGENCE = 0.02
+# The default budget, in usual values of the marginal density.
+_BASE_VALUES, _VALUES_PER_COVARIANCE = 50_000, 30
+# What the checks before and after the fit may take, in the marginal's dearest values.
+_CHECKS = 20
+
+
+class HierarchyPolicy(DefaultPolicy):
+    """Tunes on the shared parameters alone, or hands over to the joint tuner if that is better."""
+
+    def __init__(self, options: Options, grouping: Grouping, insisted: bool) -> None:
+        super().__init__(options)
+        self._grouping, self._insisted = grouping, insisted
+        self._marginal: Marginal | None = None
+        self._shared: Tuner | None = None
+        self._joint, self._inspected = False, False
+
+    def budget(self, dim: int) -> int:
+        """See `Policy`."""
+        if self._joint or self.options.budget is not None or self._marginal is None:
+            return super().budget(dim)
+        values = _BASE_VALUES + _VALUES_PER_COVARIANCE * len(self._marginal.columns) ** 2
+        return self._marginal.usual_price * values * self.options.chains
+
+    def prepare(self, density: Density, state: State, rng: np.random.Generator) -> State:
+        """See `Policy`."""
+        if self._joint:
+            return super().prepare(density, state, rng)
+        with np.errstate(all="ignore"):
+            marginal = self._marginal or self._set_out(density, state, rng)
+            tuner = self._shared
+            if tuner is not None and not self._joint:
+                tuner.spent = marginal.made
+                tuner.advance(marginal, rng)
+                self.stage, self.report.history = tuner.stage, tuner.history
+            if not (self._inspected or self._joint) and (tuner is None or tuner.rounds):
+                self._inspect(marginal, density, rng)
+            if not self._joint and self._marginal and (tuner is None or tuner.done):
+                state = self._finish(marginal, density, rng)
+        self.spent = marginal.made
+        return state
+
+    def _set_out(self, density: Density, state: State, rng: np.random.Generator) -> Marginal:
+        grouping, dim = self._grouping, len(state.point)
+        self._marginal = marginal = Marginal(density, grouping, state.point)
+        marginal.made, self._inspected = self.spent, False
+        few = dim <= _JOINT_WITHOUT_SHARED and not len(grouping.shared) and not self._insisted
+        self._joint = few or not self._affords(marginal, dim)
+        if not self._joint and not is_split_rightly(marginal, state, rng):
+            self.report.notes.append(
+                "The groups' densities do not add up to the model's, so they are not used."
+            )
+            self._joint = True
+        point = state.point[marginal.columns]
+        if grouping.crossing and not self._joint:
+            crossed = CrossedMarginal(density, grouping, state.point)
+            crossed.made = marginal.made
+            if (
+                self._affords(crossed, dim)
+                and (found := crossed.set_out(state.logp, rng)) is not None
+            ):
+                self._marginal, marginal, point = crossed, crossed, found
+            marginal.made = crossed.made
+        if len(marginal.columns) and not self._joint:
+            start = State(point, float(marginal(point[None])[0]))
+            budget = self.budget(dim) - _reserve(marginal)
+            self._shared = Tuner(_for_shared(self.options, marginal.columns, rng), start, budget)
+        return marginal
+
+    def _affords(self, marginal: Marginal, dim: int) -> bool:
+        unlimited = self.options.budget is None
+        return unlimited or self.budget(dim) - marginal.made >= 2 * _reserve(marginal)
+
+    def _centre(self) -> Floats:
+        rounds = self._shared and self._shared.rounds
+        return rounds.fits[0].mean if rounds else np.empty(0)
+
+    def _inspect(self, marginal: Marginal, density: Density, rng: np.random.Generator) -> None:
+        """At the mode: settle the frame, and see whether another way would be better."""
+        self._inspected, grouping = True, self._grouping
+        marginal.settle(self._centre())
+        if isinstance(marginal, CrossedMarginal) and not marginal.is_one_hill(self._centre(), rng):
+            self._grouping, self._marginal = replace(grouping, crossing=None), None
+            return
+        shared, frame, size = (
+            marginal.completed(self._centre()),
+            marginal.start,
+            len(grouping.blocks),
+        )
+        marginal.nodes, marginal.passes = quadrature(size), NEAR_PASSES
+        integrals = marginal.integrals(shared, frame, marginal.nodes)
+        skew = np.abs(integrals - marginal.integrals(shared, frame, quadrature(size, 1)))[:-1]
+        missed = 0 * skew
+        if skew.max() < 1e-9 * (1 + np.abs(integrals).max()):
+            # The conditionals are normal, so one parabola is exact.
+            marginal.passes, marginal.nodes = 1, quadrature(size, 1)
+        else:
+            missed = missed_mass(marginal, density, shared, integrals[:-1], rng)
+        dim = grouping.blocks.size + len(shared)
+        may_be_joint = not self._insisted and dim <= _JOINT_DIMENSIONS
+        if (stray := np.flatnonzero(missed > MISSED_MASS)).size:
+            self._joint = may_be_joint
+            labels = list(map(density.label, grouping.blocks[0, stray]))
+            self.report.findings = [_findings.groups_misfit(labels)]
+        elif may_be_joint and self._shared and self._shared.rounds:
+            points = self._shared.rounds.proposal.sample(rng, 10 + 3 * len(marginal.columns))
+            divergence = Summary.of(marginal, points, rng).divergence
+            self._joint = divergence + skew.sum() < _JOINT_DIVERGENCE
+
+    def _finish(self, marginal: Marginal, density: Density, rng: np.random.Generator) -> State:
+        tuner, grouping, report = self._shared, self._grouping, self.report
+        proposal, start, points, sweeps = None, np.empty(0), np.empty((2, 0)), 1
+        if tuner is not None and (rounds := tuner.rounds) is not None:
+            report.findings += review(tuner, Meter(marginal, tuner.budget, marginal.made))
+            report.evidence = rounds.pool.log_evidence, rounds.pool.evidence_error
+            marginal.settle(self._centre())
+            proposal, start = rounds.proposal, tuner.pick_start(rng).point
+            spare = max((tuner.budget - marginal.made) // marginal.price // 2, 2)
+            points = tuner.typical().resample(rng, min(20 + 4 * proposal.dim, spare))
+            sweeps = jumps_for(rounds, marginal.made // marginal.usual_price // self.options.chains)
+        summary = Summary.of(marginal, points, rng)
+        sweep = CarryingSweep(
+            summary.completing(proposal),
+            Stream.start(rng, BLOCK_SIZE),
+            sweeps,
+            marginal.start,
+            marginal.passes,
+            marginal.evidence_draws(marginal.completed(self._centre()), rng),
+            summary.calibration(report.evidence[0] if report.evidence else 0.0),
+        )
+        state, crossed = _first_state(marginal, marginal.completed(start), rng), {}
+        if isinstance(marginal, CrossedMarginal):
+            budget = self.budget(len(state.point))
+            sweep, state = marginal.piloted(sweep, state, density, budget, rng)
+            crossed = {marginal.crossing.names: len(marginal.crossing.inner)}
+        size, count = grouping.blocks.shape
+        report.notes.append(
+            _findings.groups_found(grouping.names, count, size, len(start), crossed)
+        )
+        self.transition, self.replay = sweep, Draws.resting(state)
+        return state
+
+
+def _reserve(marginal: Marginal) -> int:
+    """Return the evaluations that the tuner must leave for the checks."""
+    return _CHECKS * marginal.price + marginal.set_up_price
+
+
+def _first_state(marginal: Marginal, shared: Floats, rng: np.random.Generator) -> State:
+    """Draw the groups' effects from their normal approximation."""
+    grouping, frame = marginal.groups, marginal.frame_at(shared)
+    z = rng.standard_normal(grouping.blocks.shape)
+    z *= np.isfinite(marginal.values(shared, frame, z)[:-1])
+    point = np.empty(len(shared) + z.size)
+    groups.write_point(shared, frame, z, (grouping.shared, grouping.blocks), point)
+    return State(point, float(marginal.values(shared, frame, z).sum()))
+
+
+def _for_shared(options: Options, columns: Ints, rng: np.random.Generator) -> Options:
+    """Restrict the user's starting values to the shared parameters."""
+    warm, mean, factor = options.warm_start, options.mean, options.factor
+    if isinstance(warm, WithEffects) and np.array_equal(warm.shared_columns, columns):
+        return replace(options, warm_start=warm.shared, thrifty=True)
+    if warm is not None:
+        points = warm.sample(rng, 100 + 10 * len(columns))[:, columns]
+        mean, factor = WeightedSample.normalised(points, np.ones(len(points))).moments
+    else:
+        mean = None if mean is None else mean[columns]
+        factor = None if factor is None else np.linalg.cholesky(factor[columns] @ factor[columns].T)
+    return replace(options, warm_start=None, mean=mean, factor=factor, thrifty=True)

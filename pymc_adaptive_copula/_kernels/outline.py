@@ -1,0 +1,253 @@
+"""A normal approximation of the effects of all factors together, by Newton's method.
+
+Effects have colours, and no term of the log density depends on two of one colour. A cell is the sum
+of the terms that depend on the same effects. So a few passes over all cells, each moving one or two
+whole colours, give the sparse Hessian (Curtis, Powell and Reid 1974; Griewank and Toint 1982).
+
+The groups' own effects come first, and the crossed ones after them. Derivatives are averaged over
+the groups' spread (Opper and Archambeau 2009), since a joint mode may lie far from the mass.
+"""
+
+import math
+
+import numpy as np
+
+from .._arrays import Array, Floats
+from . import vector_math
+from .groups import added, copy_into
+from .jit import inlined, kernel
+from .player import Workspace, play_early, play_late, write_late
+from .sparse import Pattern, factorise, solve_lower, solve_upper
+
+# The effect of each colour in each cell, or the number of effects for none; where each pair of
+# colours adds to the Hessian; each effect's colour; the pattern; the members and number of groups.
+Plan = tuple[Array, Array, Array, Pattern, int, int]
+# An outline to start from, its shared parameters, the slopes of its centres and log scales along
+# each of those (or no rows), the most passes, and whether the effects are normal.
+Settings = tuple[Floats, Floats, Floats, int, bool]
+# An outline is a flat array: the crossed effects' log volume, the log integral over all effects but
+# for a constant, then the three `parts`.
+VOLUME, HEIGHT, _HEAD = 0, 1, 2
+# Differences this short, in SDs, are derivatives. Longer ones would not cancel along a ridge.
+_SHORT = 1e-3
+# An outline has settled if its mean and its largest squared change are below these, in SDs.
+_SETTLED_MEAN, _SETTLED_MOST = 0.5, 9.0
+# One pass may lengthen a scale by this much, since rounding hides a curvature that is far smaller.
+_MOST_GROWTH = 100.0
+# A log scale is extrapolated by this much at most.
+_REACH = 3.0
+# Levenberg's damping, as shares of the diagonal, until the Hessian is definite.
+_DAMPINGS = (0.0, 1e-3, 1e-2, 0.1, 0.5, 2.0, 10.0, 1e3)
+# A long step that loses this much is tried at so many lengths, each this share of the last.
+_OVERSHOT, LINE_TRIES, _RETREAT = 1.0, 6, 0.3
+
+
+@inlined
+def parts(outline: Floats, count: int) -> tuple[Floats, Floats, Floats]:
+    """Return the effects' centres, their conditional SDs, and the factor of their precision."""
+    middle, end = _HEAD + count, _HEAD + 2 * count
+    return outline[_HEAD:middle], outline[middle:end], outline[end:]
+
+
+@kernel
+def _nodes(plan: Plan, factor: Floats, normal: bool) -> Floats:
+    """Return offsets that have the groups' covariance given the crossed effects."""
+    _, _, colours, pattern, size, groups = plan
+    nodes = np.zeros((1 if normal else 2 * size, len(colours)))
+    for member in range(0 if normal else size):
+        for j in range(groups):
+            nodes[2 * member, j * size + member] = math.sqrt(size)
+        solve_upper(pattern, factor, nodes[2 * member], 0, size * groups)
+        for i in range(size * groups):
+            nodes[2 * member + 1, i] = -nodes[2 * member, i]
+    return nodes
+
+
+@kernel
+def _stencil(
+    workspace: Workspace, plan: Plan, centres: Floats, steps: Floats, nodes: Floats
+) -> Floats:
+    """Sum each cell over the nodes: there, a step either way by each colour, and by each pair."""
+    (count, cells), colours = plan[0].shape, plan[2]
+    sums, point = np.zeros(((count + 1) * (count + 2) // 2, cells)), np.empty(len(centres))
+    for node in nodes:
+        n = 0
+        for first in range(-1, count):
+            for second in range(-1 if first < 0 else -2, max(first, 0)):
+                sign = -1.0 if second == -1 else 1.0
+                for i in range(len(point)):
+                    moved = sign * (colours[i] == first) + (colours[i] == second)
+                    point[i] = centres[i] + node[i] + moved * steps[i]
+                write_late(workspace, point)
+                values, row, n = play_late(workspace), sums[n], n + 1
+                for t in range(cells):
+                    row[t] += values[t]
+    return sums
+
+
+@kernel
+def _derivatives(plan: Plan, sums: Floats, steps: Floats, weight: float) -> tuple[Floats, Floats]:
+    """Return the gradient and the negative Hessian, from a stencil times its `weight`."""
+    members, places, _, pattern, _, _ = plan
+    starts, rows = pattern[:2]
+    gradient, precision = np.zeros(len(steps) + 1), np.zeros(len(rows) + 1)
+    middle, n, pair = sums[0], 1, 0
+    for a in range(len(members)):
+        ahead, behind, owners, diagonal = sums[n], sums[n + 1], members[a], places[pair + a]
+        for t in range(len(middle)):
+            gradient[owners[t]] += ahead[t] - behind[t]
+            precision[diagonal[t]] += (middle[t] - ahead[t]) + (middle[t] - behind[t])
+        for b in range(a):
+            both, other, place = sums[n + 2 + b], sums[1 + b * (b + 3) // 2], places[pair + b]
+            for t in range(len(middle)):
+                precision[place[t]] += (ahead[t] - both[t]) + (other[t] - middle[t])
+        n, pair = n + 2 + a, pair + a + 1
+    inverses = np.empty(len(steps))
+    for j in range(len(steps)):
+        inverses[j] = 1 / steps[j]
+    for j in range(len(steps)):
+        gradient[j] *= weight / 2 * inverses[j]
+        for p in range(starts[j], starts[j + 1]):
+            precision[p] *= weight * inverses[j] * inverses[rows[p]]
+    return gradient[:-1].copy(), precision[:-1].copy()
+
+
+@kernel
+def _height(workspace: Workspace, centres: Floats, step: Floats, nodes: Floats) -> float:
+    """Return the mean log density over the nodes, after a step."""
+    total, point = 0.0, np.empty(len(centres))
+    for node in nodes:
+        for i in range(len(point)):
+            point[i] = centres[i] + step[i] + node[i]
+        write_late(workspace, point)
+        total += added(play_late(workspace))
+    return total / len(nodes)
+
+
+@kernel
+def _refactor(
+    pattern: Pattern, precision: Floats, scales: Floats, factor: Floats
+) -> tuple[bool, bool]:
+    """Update the scales and the factor. Returns whether that worked, and if without damping."""
+    starts, curvatures = pattern[0], np.empty(len(scales))
+    for j in range(len(scales)):
+        curvatures[j] = max(abs(precision[starts[j]]), (_MOST_GROWTH * scales[j]) ** -2)
+    trial = precision.copy()
+    for damping in _DAMPINGS:
+        copy_into(precision, trial)
+        for j in range(len(scales)):
+            trial[starts[j]] = (1 + damping) * curvatures[j]
+        if factorise(pattern, trial):
+            copy_into(trial, factor)
+            for j in range(len(scales)):
+                scales[j] = 1 / math.sqrt(curvatures[j])
+            return True, damping == 0
+    return False, False
+
+
+@inlined
+def _is_enough(step: Floats, scales: Floats, before: Floats, normal: bool) -> bool:
+    """Whether a step is slight, or else exact."""
+    total, most = 0.0, 0.0
+    for i in range(len(step)):
+        change = (step[i] / scales[i]) ** 2 + (scales[i] / before[i] - before[i] / scales[i]) ** 2
+        change *= not (normal and scales[i] < _MOST_GROWTH / 2 * before[i])
+        total, most = total + change, max(most, change)
+    return total < _SETTLED_MEAN * len(step) and most < _SETTLED_MOST
+
+
+@kernel
+def _newton(workspace: Workspace, plan: Plan, outline: Floats, normal: bool) -> tuple[int, bool]:
+    """Take one step, and return its evaluations and whether another would be of no use."""
+    pattern, count = plan[3], len(plan[2])
+    centres, scales, factor = parts(outline, count)
+    nodes, before, steps = _nodes(plan, factor, normal), scales.copy(), scales.copy()
+    for i in range(count):
+        steps[i] *= 1.0 if normal else _SHORT
+    sums = _stencil(workspace, plan, centres, steps, nodes)
+    made, height = len(sums) * len(nodes), added(sums[0]) / len(nodes)
+    step, precision = _derivatives(plan, sums, steps, 1 / len(nodes))
+    usable, definite = _refactor(pattern, precision, scales, factor)
+    if not (usable and abs(height) < np.inf):
+        outline[HEIGHT] = -np.inf
+        return made, True
+    solve_lower(pattern, factor, step)
+    outline[HEIGHT] = height
+    for i in range(count):
+        outline[HEIGHT] += step[i] ** 2 / 2
+    solve_upper(pattern, factor, step, 0, count)
+    settled = definite and _is_enough(step, scales, before, normal)
+    for attempt in range(0 if settled else LINE_TRIES):
+        made += len(nodes)
+        outline[HEIGHT] = _height(workspace, centres, step, nodes)
+        if outline[HEIGHT] > height - _OVERSHOT:
+            break
+        outline[HEIGHT] = height
+        for i in range(count):
+            step[i] *= _RETREAT * (attempt < LINE_TRIES - 1)
+    for i in range(count):
+        centres[i] += step[i] if abs(step[i]) < np.inf else 0.0
+    return made, settled
+
+
+@kernel
+def _extrapolate(
+    plan: Plan, outline: Floats, origin: Floats, slopes: Floats, shared: Floats
+) -> None:
+    count, starts = len(plan[2]), plan[3][0]
+    (centres, scales, factor), change = parts(outline, count), np.zeros(2 * count)
+    for k in range(len(slopes)):
+        for i in range(2 * count):
+            change[i] += (shared[k] - origin[k]) * slopes[k, i]
+    for j in range(count * (len(slopes) > 0)):
+        shrinkage = vector_math.exp_moderate(min(max(-change[count + j], -_REACH), _REACH))
+        centres[j], scales[j] = centres[j] + change[j], scales[j] / shrinkage
+        for p in range(starts[j], starts[j + 1]):
+            factor[p] *= shrinkage
+
+
+@kernel
+def sketch(
+    workspace: Workspace,
+    plan: Plan,
+    settings: Settings,
+    shared: Floats,
+    outline: Floats,
+) -> int:
+    """Fill `outline` as a fixed function of `shared`, and return the evaluations that took."""
+    (start, origin, slopes, passes, normal), starts, made = settings, plan[3][0], 0
+    play_early(workspace, shared)
+    copy_into(start, outline)
+    _extrapolate(plan, outline, origin, slopes, shared)
+    for _ in range(passes):
+        cost, settled = _newton(workspace, plan, outline, normal)
+        made += cost
+        if settled:
+            break
+    factor, outline[VOLUME] = parts(outline, len(plan[2]))[2], 0.0
+    for j in range(len(plan[2])):
+        log_scale = -math.log(factor[starts[j]])
+        outline[HEIGHT] += log_scale
+        outline[VOLUME] += log_scale * (j >= plan[4] * plan[5])
+    return made
+
+
+@kernel
+def crossed_at(plan: Plan, outline: Floats, z: Floats) -> Floats:
+    """Return the crossed effects whose standardised values are `z`."""
+    count = len(plan[2])
+    (centres, _, factor), first, effects = parts(outline, count), count - len(z), np.empty(count)
+    for i in range(len(z)):
+        effects[first + i] = z[i]
+    solve_upper(plan[3], factor, effects, first, count)
+    for i in range(first, count):
+        effects[i] += centres[i]
+    return effects[first:]
+
+
+@kernel
+def cells_at(workspace: Workspace, shared: Floats, effects: Floats) -> Floats:
+    """Return every cell's value."""
+    play_early(workspace, shared)
+    write_late(workspace, effects)
+    return play_late(workspace).copy()

@@ -1,0 +1,126 @@
+"""The sweep of nested or crossed factors.
+
+The effects of the smaller factors are standardised together, by a normal approximation with the
+largest factor's groups integrated out. So no ridge between factors slows the chain.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import Floats, Ints
+from .._kernels import carrying, crossed
+from .._kernels.groups import VALUES
+from .._kernels.local_moves import ATTEMPTS
+from .._kernels.outline import Settings
+from .._storable import require, storable
+from .density import Density
+from .grouping import MOST_COLOURS, Crossing, Grouping, lattice
+from .groups import CarryingSweep
+from .sequential import tabled_draws
+from .state import Draws, State
+
+
+@storable("crossed sweep")
+@dataclass(eq=False)
+class CrossedSweep(CarryingSweep):
+    """See `_kernels.crossed.sweep`. The memo also holds the outline and its standardised effects.
+
+    Attributes
+    ----------
+    sketching : tuple
+        The `_kernels.outline.Settings`. Here `calibration` is for an outline's height.
+    step, shifts
+        The length and number of a sweep's joint steps.
+    period, scales
+        The sweeps from one walk to the next, or 0 for none, and the scales of its steps.
+    price : int
+        The most evaluations that an outline can take.
+    """
+
+    sketching: Settings
+    step: float
+    shifts: int
+    period: int
+    scales: Floats
+    price: int
+
+    def check(self) -> None:
+        """See `storable`."""
+        super().check()
+        _, origin, slopes, passes, _ = self.sketching
+        dim, effects = len(self.proposal.shared_columns), len(self.proposal.effect_columns)
+        shapes = origin.shape == (dim,) and self.scales.shape == (dim + effects,)
+        require(shapes and slopes.shape in ((0, 2 * effects), (dim, 2 * effects)), "a sweep")
+        counts = passes, self.shifts, self.period + 1
+        require(0 < self.step <= 1 and all(0 < n < 1000 for n in counts), "a sweep")
+
+    def most_evaluations(self) -> int:
+        """See `Transition`."""
+        walk = crossed.ROUNDS * (len(self.calibration) + MOST_COLOURS + 1)
+        own = (2 + ATTEMPTS) * self.price + (self.shifts + 2) * self._carry_price() + walk
+        return super().most_evaluations() + self.sweeps * own
+
+    def rests_on_weights(self) -> bool:
+        """See `Transition`. Walks reach the tails that a normal approximation misses."""
+        return not self.period
+
+    def _effect_columns(self, grouping: Grouping) -> Ints | None:
+        if (crossing := grouping.crossing) is None:
+            return None
+        ones = np.ones(len(crossing.columns))
+        if self.sketching[0].shape != crossing.outline_around(ones, ones).shape:
+            return None
+        return np.r_[grouping.blocks.ravel(), grouping.shared[crossing.inner]]
+
+    def _held(self, memo: Floats, grouping: Grouping, point: Floats) -> crossed.Held:
+        size = (VALUES + len(grouping.blocks)) * self.start.shape[1] + len(carrying.SCALARS)
+        outline, z = np.split(memo[self.start.size + size :], [len(self.sketching[0])])
+        return point[grouping.shared], *self._parts(memo, grouping), outline, z
+
+    def _memo(self, grouping: Grouping, point: Floats) -> Floats:
+        with _model(grouping) as (model, crossing):
+            extra = np.zeros(len(self.sketching[0]) + len(crossing.inner))
+            memo = np.concatenate([self._empty_memo(grouping), extra])
+            held, columns = self._held(memo, grouping, point), (grouping.shared, grouping.blocks)
+            crossed.take_up(model, self._fixed(grouping), self._flat, columns, held, point)
+        return memo
+
+    def _fixed(self, grouping: Grouping) -> crossed.Fixed:
+        nodes = lattice(self.draws, len(grouping.blocks))
+        return (self.start, self.passes), self.sketching, nodes, self.calibration
+
+    def run(self, state: State, count: int, density: Density) -> tuple[State, Draws]:
+        """See `Transition`."""
+        return self.trial(state, count, density)[:2]
+
+    def trial(self, state: State, count: int, density: Density) -> tuple[State, Draws, float]:
+        """Run, and also return the joint steps' mean chance of acceptance."""
+        grouping, position = self._grouping(density), self.stream.position
+        memo = self._memo(grouping, state.point) if state.memo is None else state.memo.copy()
+        offers = self.stream.take(count * self.sweeps, self._draw_block)
+        with _model(grouping) as (model, crossing):
+            proper = grouping.shared[crossing.outer]
+            points, results, log_weights, chance = crossed.sweep(
+                model,
+                self._fixed(grouping),
+                (self.step, self.shifts, self.period, self.scales),
+                self._flat,
+                (grouping.shared, grouping.blocks, np.r_[proper, crossing.columns]),
+                self._held(memo, grouping, state.point),
+                offers,
+                position,
+            )
+        draws = tabled_draws(points, results, log_weights)
+        state = State(points[-1].copy(), float(draws.logp[-1]), memo)
+        return state, draws.grouped(self.sweeps), chance
+
+
+@contextmanager
+def _model(grouping: Grouping) -> Iterator[tuple[crossed.Model, Crossing]]:
+    crossing = grouping.crossing
+    assert crossing is not None
+    with grouping.tape.workspace() as first, crossing.tape.workspace() as second:
+        yield (first, second, crossing.plan, crossing.outer, crossing.inner), crossing
