@@ -86,6 +86,17 @@ LIKELIHOODS = {
         "y", pm.Normal.dist(line, s), lower=-1, upper=0.5, observed=d.real.clip(-1, 0.5)
     ),
     "weibull": lambda d, line, s: pm.Weibull("y", 1 + pt.tanh(s), pt.exp(line), observed=d.unit),
+    "censored t": lambda d, line, s: pm.Censored(
+        "y", pm.StudentT.dist(4, mu=line, sigma=1 + s), None, 0.5, observed=d.real.clip(None, 0.5)
+    ),
+    "truncated gamma": lambda d, line, s: pm.Truncated(
+        "y", pm.Gamma.dist(1 + pt.tanh(s), pt.exp(line / 4)), upper=1, observed=d.unit
+    ),
+    "rice": lambda d, line, s: pm.Rice("y", nu=pt.exp(line / 4), sigma=1 + s, observed=d.unit),
+    "sums of logs": lambda d, line, s: pm.Potential(
+        "y",
+        pt.log(1e-30 + pt.exp(8 * line)) + pt.log1p(pt.sin(line)) + 1e9 * pt.log1p(line**2 / 1e9),
+    ),
     "sparse": lambda d, line, s: pm.Normal(
         "y",
         pytensor.sparse.structured_dot(sparse.eye(d.rows, format="csr"), line[:, None])[:, 0],

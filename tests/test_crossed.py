@@ -131,7 +131,7 @@ def test_routes_checkpoints_and_warm_starts(tmp_path):
 @pytest.mark.parametrize("budget", [3000, 12_000, 20_000, 40_000])
 def test_tuning_keeps_to_its_budget(budget):
     step = pac.TCopulaIMH(model=skewed(), max_evaluations=budget)
-    idata = run(skewed(), draws=5, step=step, discard_tuned_samples=False)
+    idata = run(skewed(), pm.sample, 5, step, tune=100, discard_tuned_samples=False)
     assert idata["warmup_sample_stats"]["evaluations"].values.max() <= budget
 
 

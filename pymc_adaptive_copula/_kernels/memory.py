@@ -41,3 +41,16 @@ def call_at(typing_context: Any, address: Any, first: Any, second: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(types.int64, types.int64, types.int64), emit
+
+
+@intrinsic
+def call_doubles(typing_context: Any, address: Any, arguments: Any) -> Any:
+    """Call one of SciPy's special functions on a tuple of floats. Cython adds an unused flag."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values = [builder.extract_value(args[1], n) for n in range(len(arguments))]
+        kind = ir.FunctionType(ir.DoubleType(), [*(v.type for v in values), ir.IntType(32)])
+        function = builder.inttoptr(args[0], kind.as_pointer())
+        return builder.call(function, [*values, ir.IntType(32)(0)])
+
+    return types.float64(types.int64, arguments), emit

@@ -13,16 +13,19 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Array, Floats, Ints
+from .shortcuts import is_uniform, runs, shortcut
 
 # Recording takes about 0.1 ms a node and 30 bytes an element. Beyond these, numba is quicker.
 _MOST_NODES, _MOST_ELEMENTS = 60_000, 50_000_000
 # From this length on, an array is worth a search for repeats, and a kernel call of its own.
 LONG = 16
-# Fewer multiples of data columns than this are added as quickly one by one.
-_FEWEST_COLUMNS = 3
+# Fewer multiples of data columns than this are added as quickly one by one. A product with
+# more columns is not widened, since others may read it too and it would then be made twice.
+_FEWEST_COLUMNS, _MOST_COLUMNS = 3, 24
 # The sign with which each operand enters a linear operation.
 SIGNS = {"add": (1, 1), "sub": (1, -1), "neg": (-1,)}
-_POSITIVE = ("exp", "sigmoid", "softplus")
+# A sum of these takes one logarithm for many terms, that of a product.
+SUMMED = {kind: f"{kind}_sum" for kind in ("softplus", "log", "log1p")}
 
 
 class Unsupported(Exception):
@@ -36,7 +39,7 @@ class Node:
     Attributes
     ----------
     kind : str
-        "input"; "dot", the inner product of two operands; "softplus_sum"; "segments", the sums of
+        "input"; "dot", the inner product of two operands; one of `SUMMED`; "segments", the sums of
         an operand's elements by the labels in `table`; "product", the matrix `table` times an
         operand; or the name of an elementwise formula.
     holds_sum : bool
@@ -50,11 +53,6 @@ class Node:
     operands: tuple[Ints, ...]
     table: Any = None
     holds_sum: bool = False
-
-
-def is_uniform(slots: Array) -> bool:
-    """Whether all elements of a flat array are the same."""
-    return len(slots) == 1 or bool(slots[0] == slots[-1] and (slots == slots[0]).all())
 
 
 def _repeats(columns: Sequence[Array]) -> tuple[Ints, Ints] | None:
@@ -133,6 +131,12 @@ class Circuit:
         index = self._starts[: len(self.nodes)].searchsorted(slot, "right") - 1
         return self.nodes[index] if slot >= 0 else None
 
+    def long_owners(self, slots: Ints, shortest: int) -> Ints:
+        """Return the index of each slot's node, or -1 where that has few results or none."""
+        starts = np.append(self._starts[: len(self.nodes)], self.size)
+        owners = starts.searchsorted(slots, "right") - 1
+        return np.where((slots >= 0) & (np.diff(starts)[owners] >= shortest), owners, -1)
+
     def holds_sum(self, slot: int) -> bool:
         """See `Node`."""
         node = self.owner(slot)
@@ -164,13 +168,23 @@ class Circuit:
     def apply(self, kind: str, *operands: Ints) -> Ints:
         """Apply a formula elementwise, with broadcasting. Repeats are computed once."""
         shape = operands[0].shape
+        if kind == "div" and operands[0].size > 1 and operands[1].max(initial=-1) >= 0:
+            divisor = operands[1].ravel()[:1] if is_uniform(operands[1].ravel()) else operands[1]
+            if divisor.size < operands[0].size:
+                inverse = self.apply("div", self.constants(1.0), divisor)
+                return self.apply("mul", operands[0], np.broadcast_to(inverse, operands[1].shape))
         if any(operand.shape != shape for operand in operands):
             operands = np.broadcast_arrays(*operands)
             shape = operands[0].shape
         flat = [operand.flatten() for operand in operands]
         if not len(flat[0]):
             return operands[0]
-        if (simpler := self._shortcut(kind, *flat)) is not None:
+        if (parts := runs(self, kind, flat, shape[-1] if len(shape) > 1 else 1)) is not None:
+            result = np.empty(len(flat[0]), np.int64)
+            for places in parts:
+                result[places] = self.apply(kind, *(operand[places] for operand in flat))
+            return result.reshape(shape)
+        if (simpler := shortcut(self, kind, *flat)) is not None:
             return simpler.reshape(shape)
         if len(flat[0]) > 1 and (repeats := _repeats(flat)) is not None:
             firsts, kinds = repeats
@@ -178,72 +192,39 @@ class Circuit:
         return self._node(kind, flat).reshape(shape)
 
     def _node(self, kind: str, operands: list[Ints]) -> Ints:
-        if len(operands[0]) >= LONG:
-            return self._add(kind, len(operands[0]), operands)
-        key = kind, *(operand.tobytes() for operand in operands)
-        if key not in self._known:
+        key = kind, *(hash(operand.tobytes()) for operand in operands)
+        node = self.owner(int(self._known[key][0])) if key in self._known else None
+        if node is None or not all(map(np.array_equal, node.operands, operands)):
             self._known[key] = self._add(kind, len(operands[0]), operands)
         return self._known[key]
-
-    def _shortcut(self, kind: str, first: Ints, *rest: Ints) -> Ints | None:
-        if kind == "select" and (condition := self.values(first)) is not None:
-            return np.where(condition != 0, *rest)
-        if len(rest) != 1:
-            return None
-        (second,) = rest
-        if kind in ("add", "mul", "and", "or") and first[0] < 0 <= second[0]:
-            first, second = second, first
-        known = self.values(second)
-        if kind == "div" and known is not None:
-            with np.errstate(divide="ignore", over="ignore"):
-                return self.apply("mul", first, self.constants(1 / known))
-        if kind == "div" and len(first) > 1 and is_uniform(second):
-            return self.apply("mul", first, self.apply("div", self.constants([1.0]), second[:1]))
-        if known is None:
-            return None
-        if kind in ("and", "or"):
-            return np.where((known != 0) == (kind == "and"), first, self.constants(known != 0))
-        if kind in ("add", "sub", "mul") and (known == (kind == "mul")).all():
-            return first
-        return self._settled_comparison(kind, first, known)
-
-    def _settled_comparison(self, kind: str, slots: Ints, bound: Floats) -> Ints | None:
-        """Drop checks such as exp(x) >= 0, which cost time and tie all rows together.
-
-        Where x is NaN, or a long array of exp(x) underflows to 0, the density is still NaN or
-        -inf without the check.
-        """
-        node = self.sole_owner(slots) if kind in ("ge", "gt", "le") else None
-        if node is None or node.kind not in _POSITIVE or len(slots) == 1:
-            return None
-        holds = (bound >= 1) & (node.kind == "sigmoid") if kind == "le" else bound <= 0
-        return self.constants(np.ones(len(slots))) if holds.all() else None
 
     def add_all(self, terms: Sequence[Ints]) -> Ints:
         """Add arrays up. Multiples of data columns become one matrix product."""
         terms = np.broadcast_arrays(*terms)
         shape, others, columns, factors = terms[0].shape, [], [], []
         flat = [term.ravel() for term in terms]
-        if len(flat[0]) >= LONG and len(flat) >= _FEWEST_COLUMNS:
-            for term in flat:
-                if (pair := self._as_multiple(term)) is None:
-                    others.append(term)
-                else:
-                    columns.append(pair[0])
-                    factors.append(pair[1])
-        if len(columns) >= _FEWEST_COLUMNS:
-            flat = [self.product(np.column_stack(columns), np.array(factors)), *others]
-        return reduce(lambda a, b: self.apply("add", a, b), flat).reshape(shape)
+        for term in flat if len(flat[0]) >= LONG else ():
+            if (pair := self._as_product(term)) is None:
+                others.append(term)
+            else:
+                columns.append(pair[0])
+                factors.append(pair[1])
+        if len(columns) > 1 and sum(map(len, factors)) >= _FEWEST_COLUMNS:
+            flat = [self.product(np.hstack(columns), np.concatenate(factors)), *others]
+        summands = [term.reshape(shape) for term in flat]
+        return reduce(lambda a, b: self.apply("add", a, b), summands)
 
-    def _as_multiple(self, slots: Ints) -> tuple[Floats, int] | None:
+    def _as_product(self, slots: Ints) -> tuple[Floats, Ints] | None:
         if is_uniform(slots):
-            return np.ones(len(slots)), int(slots[0])
+            return np.ones((len(slots), 1)), slots[:1]
         node = self.sole_owner(slots)
+        if node is not None and node.kind == "product" and node.table.shape[1] <= _MOST_COLUMNS:
+            return node.table[slots - node.start], node.operands[0]
         if node is not None and node.kind == "mul":
             pair = [operand[slots - node.start] for operand in node.operands]
             for column, factor in (pair, pair[::-1]):
                 if (values := self.values(column)) is not None and is_uniform(factor):
-                    return values, int(factor[0])
+                    return values[:, None], factor[:1]
         return None
 
     def product(self, matrix: Floats, vector: Ints) -> Ints:
@@ -264,9 +245,9 @@ class Circuit:
         """Return the sum of a flat array, as an array of one."""
         return self.dot(slots, np.broadcast_to(self.constants(1.0), slots.shape))
 
-    def softplus_sum(self, slots: Ints) -> Ints:
-        """Return the sum of softplus over a flat array, at one logarithm for many terms."""
-        return self._add("softplus_sum", 1, [slots])
+    def summed(self, kind: str, slots: Ints) -> Ints:
+        """Return the sum of a `SUMMED` formula over a flat array."""
+        return self._add(SUMMED[kind], 1, [slots])
 
     def segment_sums(self, slots: Ints, labels: Ints, count: int) -> Ints:
         """Return, for each of `count` labels, the sum of the flat `slots` that carry it."""

@@ -7,6 +7,7 @@ from typing import Any
 import numba
 
 from .._kernels import intrinsics, jit, lanes, memory, special_math, vector_math
+from . import library
 
 # An instruction. Addresses are bytes from the start of memory, and strides bytes a vector.
 FIELDS = ("kernel", "count", "first", "extra", "out", "a", "da", "b", "db", "c", "dc")
@@ -52,6 +53,29 @@ _ELEMENTWISE = """
         x, y, z = lanes_at(a + n * da), lanes_at(b + n * db), lanes_at(c + n * dc)
         put(out + 64 * n, {formula})
 """
+# Sixteen factors between 1e-17 and 1e17 can be multiplied. Other lanes take their logarithms one
+# by one. For log1p the product is also kept less 1, which stays accurate near 1.
+_LOG_SUM = """
+    total, vectors = spread(0.0), {vectors}
+    for start in range(0, vectors, 16):
+        product, low, high, excess = spread(1.0), spread(1.0), spread(1.0), spread(0.0)
+        for n in range(start, min(start + 16, vectors)):
+            x = select({real}, lanes_at(a + n * da), 1.0 - {shift})
+            y = x + {shift}
+            product, excess = product * y, fma(excess, y, x)
+            low, high = select(y < low, y, low), select(y > high, y, high)
+        usual, near = (low > 1e-17) & (high < 1e17), (low > 0.99) & (spread({shift}) > 0.0)
+        value = log1p(excess) if every(near) else log(product)
+        if {shift} and not every(near):
+            value = select(near, log1p(excess), value)
+        if not every(usual):
+            slow = spread(0.0)
+            for n in range(start, min(start + 16, vectors)):
+                slow = slow + {log}(select({real}, lanes_at(a + n * da), 1.0 - {shift}))
+            value = select(usual, value, slow)
+        total = total + value
+    put(out, {finish}(total) + select(first == 1, 0.0, lanes_at(out)))
+"""
 _BODIES = {
     "spread": """
     for n in range(count):
@@ -91,6 +115,15 @@ _BODIES = {
         total, excess = total + select(x > 0.0, x, 0.0), fma(excess, small + 1.0, small)
     put(out, {finish}(total + log1p(excess)) + select(first == 1, 0.0, lanes_at(out)))
 """,
+    "log_sum": _LOG_SUM,
+    "log1p_sum": _LOG_SUM,
+    # The function's address is in `extra`.
+    "library": """
+    for n in range({padded} * {element} // 8):
+        vector, lane = n >> 3, 8 * (n & 7)
+        x, y, z = a + vector * da + lane, b + vector * db + lane, c + vector * dc + lane
+        put(out + 8 * n, call_doubles(extra, {arguments}))
+""",
     # Eight results at once hide the latency of a multiply-add, and can share the vector's load.
     "product": """
     whole = {vectors} // 8 * 8
@@ -118,7 +151,11 @@ def source_of(kind: str, batched: bool) -> str:
     if kind in FORMULAS:
         # Both modes share these kernels: `extra` is the log of the elements in a vector.
         return _HEAD + _ELEMENTWISE.format(vectors="-(-count >> extra)", formula=FORMULAS[kind])
-    return _HEAD + _BODIES[kind].format(
+    count = library.FUNCTIONS[kind][1] if kind in library.FUNCTIONS else 0
+    return _HEAD + _BODIES["library" if count else kind].format(
+        log=kind.removesuffix("_sum"),
+        shift=float(kind == "log1p_sum"),
+        arguments="".join(f"float_at({name}), " for name in "xyz"[:count]).join("()"),
         vectors="count" if batched else "((count + 7) >> 3)",
         padded="count" if batched else "(count + 7) & -8",
         element=64 if batched else 8,

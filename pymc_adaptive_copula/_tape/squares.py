@@ -9,7 +9,8 @@ import numpy as np
 from scipy import linalg
 
 from .._arrays import Floats, Ints
-from .circuit import SIGNS, Circuit, is_uniform
+from .circuit import SIGNS, Circuit
+from .shortcuts import is_uniform
 
 # The dense matrix [A c] is held in memory once: at most 400 MB.
 _MOST_ENTRIES = 50_000_000

@@ -9,12 +9,13 @@ import pandas as pd
 
 from .._arrays import Array, Floats, Ints
 from .._kernels.lanes import WIDTH
-from .circuit import LONG, Circuit, Node, is_uniform
+from .circuit import LONG, SUMMED, Circuit, Node
+from .shortcuts import is_uniform
 
 WORD, VECTOR = 8, 8 * WIDTH
 # Data are stored once for each lane up to this length, beyond which they would crowd the cache.
 _LONGEST_COPIED = 2048
-_REDUCTIONS = ("dot", "softplus_sum", "segments")
+_REDUCTIONS = ("dot", "segments", *SUMMED.values())
 
 
 class Operand(NamedTuple):

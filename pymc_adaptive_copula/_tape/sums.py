@@ -6,11 +6,13 @@ common factor is applied once, and equal rows merge into weights.
 
 import heapq
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from .._arrays import Floats, Ints
-from .circuit import LONG, SIGNS, Circuit, Node, is_uniform
+from .circuit import LONG, SIGNS, SUMMED, Circuit, Node
+from .shortcuts import is_uniform
 from .squares import reduced_squares
 
 # Each factor that is pulled out splits a sum in two, which a recurrence would do without end.
@@ -43,6 +45,7 @@ class Expansion:
     constants: dict[Factors, float] = field(default_factory=dict)
     conditions: list[Ints] = field(default_factory=list)
     _pending: dict[tuple[int, Factors], list[tuple[Ints, Floats]]] = field(default_factory=dict)
+    _seen: set[bytes] = field(default_factory=set)
     _queue: list[tuple[int, Factors]] = field(default_factory=list)
 
     @classmethod
@@ -129,8 +132,11 @@ class Expansion:
                     self._require(operand[elements])
             elif node is not None and node.start in conjunctions:
                 self._require(conjunctions[node.start])
-            else:
-                self.conditions.append(elements + (node.start if node else 0))
+            elif (
+                key := (slots := elements + (node.start if node else 0)).tobytes()
+            ) not in self._seen:
+                self._seen.add(key)
+                self.conditions.append(slots)
 
     def times(self, slots: Ints, factors: Factors) -> Ints:
         """Multiply `slots` by the product of `factors`."""
@@ -162,13 +168,13 @@ def total(circuit: Circuit, slots: Ints) -> Ints:
 def _long_sum(circuit: Circuit, part: Part) -> tuple[Ints, Floats, Factors]:
     """Return one slot, one weight and the factors, whose product is the part."""
     node, weights = part.node, part.weights
-    if node.kind in ("mul", "softplus"):
+    if node.kind == "mul" or node.kind in SUMMED:
         operands = [operand[part.elements] for operand in node.operands]
         is_square = node.kind == "mul" and np.array_equal(operands[0], operands[1])
         if is_square and (reduced := reduced_squares(circuit, operands[0], weights)):
             roots, scales = reduced
             return circuit.dot(roots, roots), np.sign(weights[:1]), (*part.factors, *2 * scales)
         if is_uniform(weights):
-            summed = circuit.dot if node.kind == "mul" else circuit.softplus_sum
+            summed = circuit.dot if node.kind == "mul" else partial(circuit.summed, node.kind)
             return summed(*operands), weights[:1], part.factors
     return circuit.dot(part.slots, circuit.constants(weights)), np.ones(1), part.factors

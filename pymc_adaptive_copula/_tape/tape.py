@@ -10,7 +10,8 @@ import numpy as np
 from .._arrays import Floats, Ints
 from .._kernels.lanes import WIDTH
 from .._kernels.player import Workspace, play_rows
-from .instructions import compiled, source_of
+from . import library
+from .instructions import FIELDS, compiled, source_of
 
 
 @dataclass(eq=False)
@@ -44,6 +45,9 @@ class Tape:
         addresses = [compiled(source_of(kind, self.batched)).address for kind in self.kinds]
         code = self.code.copy()
         code[:, 0] = np.array(addresses, np.int64)[code[:, 0]]
+        for number, kind in enumerate(self.kinds):
+            if kind in library.FUNCTIONS:
+                code[self.code[:, 0] == number, FIELDS.index("extra")] = library.address(kind)
         # A vector that straddles two cache lines costs double.
         storage = np.zeros(self.words + WIDTH)
         memory = storage[-storage.ctypes.data % (8 * WIDTH) // 8 :][: self.words]

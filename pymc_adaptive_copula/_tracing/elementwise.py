@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Ints
+from .._tape import library
 from .._tape.circuit import Circuit, Unsupported
 from .._tape.instructions import FORMULAS
 
@@ -28,8 +29,8 @@ _HIGHEST_POWER = 8
 
 
 def kind_of(scalar_op: Any) -> str:
-    """Name one of PyTensor's own scalar Ops."""
-    if not type(scalar_op).__module__.startswith("pytensor."):
+    """Name one of PyTensor's or PyMC's own scalar Ops."""
+    if not type(scalar_op).__module__.startswith(("pytensor.", "pymc.")):
         raise Unsupported(f"{scalar_op} is not one of PyTensor's Ops.")
     return type(scalar_op).__name__.removeprefix("Scalar").lower().replace("arc", "a")
 
@@ -55,7 +56,7 @@ def scalar_operation(
         return reduce(partial(apply, kind), slots)
     if kind == "pow":
         return _power(circuit, x, y)
-    if kind in FORMULAS:
+    if kind in FORMULAS or (kind in library.FUNCTIONS and library.address(kind)):
         return apply(kind, *slots)
 
     def truncated() -> Ints:
