@@ -9,8 +9,9 @@ from collections.abc import Callable
 import numpy as np
 
 from .._arrays import Array, Floats
+from .._kernels.climbing import ROUNDING
 from .._transitions.state import State
-from .climb import Climbers, calibrate
+from .climb import Climbers
 from .peaks import Peak, distances, held
 from .problem import Meter, Options
 from .ridges import promising_probes
@@ -168,10 +169,9 @@ class ModeSearch:
             point, logp = options.mean, value
         if options.factor is None:
             basis = np.diag(np.maximum(0.1, 1e-8 * np.abs(point)))
-            basis *= calibrate(
-                meter, point[None], np.array([logp]), basis[None], _TRIES[0], meter.resolution
-            )[0].T
-            basis /= np.sqrt(meter.resolution)
+            climber = Climbers.start(point[None], np.array([logp]), basis)
+            climber.calibrate(meter, _TRIES[0])
+            basis = climber.bases[0]
         else:
             basis = options.factor.T
         for spread in (2.0, 0.5, 0.1):
@@ -232,6 +232,8 @@ class ModeSearch:
         for _ in range(_SCOUT_STEPS):
             if len(scouts := self._apart(meter, scouts)):
                 scouts = scouts.advance(meter, 1, False)[1]
+        # So far down that rounding hides a nat, a scout can neither climb nor see a valley.
+        scouts = scouts[ROUNDING * (peaks[0].logp - scouts.logp) < meter.resolution]
         if not len(scouts := self._apart(meter, scouts)):
             return scouts
         # A scout with no valley before it may still be bound elsewhere, so a few of those climb

@@ -3,8 +3,8 @@
 import numpy as np
 
 from .. import _findings
+from .._kernels.climbing import LONGEST_STEP
 from .._proposals.increments import ridge_directions
-from .climb import LONGEST_STEP
 from .peaks import Peak
 from .problem import Meter
 from .rounds import Rounds, most_components

@@ -68,6 +68,12 @@ def exp_moderate(x: float) -> float:
 
 
 @inlined
+def _shrinking(x: float) -> float:
+    """Return 2^-64, or 0 where exp(x) is 0: on Intel's processors an underflow is very slow."""
+    return select(x < -745.2, 0.0, 2.0**-64)
+
+
+@inlined
 def exp_negative(x: float) -> float:
     """Return exp(x) for x <= 0, with less work than `exp`."""
     if every(x > -700.0):
@@ -75,7 +81,7 @@ def exp_negative(x: float) -> float:
     m, exponent = _reduce_exponent(select(x < -746.0, -746.0, x))
     # Scaling in two steps keeps subnormal results right.
     scale = from_bits(exponent + ((1023 + 64) << 52))
-    return fma(m, scale, scale) * 2.0**-64
+    return fma(m, scale, scale) * _shrinking(x)
 
 
 @inlined
@@ -86,7 +92,7 @@ def exp(x: float) -> float:
     m, exponent = _reduce_exponent(select(x < -746.0, -746.0, select(x > 710.0, 710.0, x)))
     rest = select(x < 0.0, 2.0**-64, 2.0**64)
     scale = from_bits(exponent + (2046 << 52) - to_bits(rest))
-    return fma(m, scale, scale) * rest
+    return fma(m, scale, scale) * select(x < 0.0, _shrinking(x), rest)
 
 
 @inlined

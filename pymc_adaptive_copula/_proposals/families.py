@@ -34,7 +34,7 @@ class CopulaFamily:
     ) -> "CopulaFamily":
         """Refit the adaptive terms. If `cautious`, each mixture marginal must win by AIC."""
         heavy = Ellipticals.t_with_moments(*sample.moments, DEFENSIVE_DOF)
-        marginals = Marginals.fit(sample).pruned(sample, cautious)
+        marginals = Marginals.fit(sample, cautious).pruned(sample, cautious)
         copula = Copula.fit(sample, marginals)
         return replace(self, copula=copula, heavy=heavy)
 

@@ -13,7 +13,8 @@ from .weighted import WeightedSample
 
 _MOST_COMPONENTS = 4
 _MOST_TO_CHOOSE_SINGLY = 150
-_JARQUE_BERA_5_PERCENT = -2 * np.log(0.05)
+# The paper's level for Jarque-Bera, and a cautious one, at which chance alone seldom costs a fit.
+_LEVELS = 0.05, 0.001
 _NORMAL_SCORES = np.linspace(-8.0, 8.0, spline.KNOTS)
 
 
@@ -48,13 +49,13 @@ class Marginals:
         return cls(np.ones((len(means), 1)), as_floats(means[:, None]), as_floats(sds[:, None]))
 
     @classmethod
-    def fit(cls, sample: WeightedSample) -> "Marginals":
-        """Fit a normal where Jarque-Bera at 5% allows one, and otherwise a mixture."""
+    def fit(cls, sample: WeightedSample, cautious: bool = False) -> "Marginals":
+        """Fit a normal where Jarque-Bera allows one, and otherwise a mixture."""
         skewness, kurtosis = sample.shape
         statistic = sample.size / 6 * (skewness**2 + kurtosis**2 / 4)
         parameters = np.zeros((3, sample.dim, _MOST_COMPONENTS))
         parameters[0, :, 0] = parameters[2] = 1.0
-        for j in np.flatnonzero(statistic > _JARQUE_BERA_5_PERCENT):
+        for j in np.flatnonzero(statistic > -2 * np.log(_LEVELS[cautious])):
             fitted = _fit_mixture(as_floats(sample.standardised[:, j]), sample)
             parameters[:, j, : fitted.shape[1]] = fitted
         weights, means, sds = parameters

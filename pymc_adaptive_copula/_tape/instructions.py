@@ -106,12 +106,12 @@ _BODIES = {
     put(out, {finish}(total) + select(first == 1, 0.0, lanes_at(out)))
 """,
     # softplus(x) is max(x, 0) + log(1 + exp(-|x|)), and a sum of logs is the log of a product. That
-    # product is kept less 1, so that it stays accurate near 1.
+    # product is kept less 1, so that it stays accurate near 1. Terms under 1e-130 are rounded up.
     "softplus_sum": """
     total = excess = spread(0.0)
     for n in range({vectors}):
         x = select({real}, lanes_at(a + n * da), -650.0)
-        small = exp_negative(negative(fabs(x)))
+        small = exp_moderate(select(fabs(x) > 300.0, -300.0, negative(fabs(x))))
         total, excess = total + select(x > 0.0, x, 0.0), fma(excess, small + 1.0, small)
     put(out, {finish}(total + log1p(excess)) + select(first == 1, 0.0, lanes_at(out)))
 """,

@@ -62,7 +62,7 @@ def runs(circuit: "Circuit", kind: str, operands: list[Ints], columns: int) -> l
 
 
 def _sorts(circuit: "Circuit", slots: Ints, is_truth: bool) -> Ints:
-    """Number slots by their long owners, and constants by whether they decide the result."""
+    """Label slots by their long owners, and constants by whether they decide the result."""
     sorts, constant = 3 + circuit.long_owners(slots, _SHORTEST_RUN), slots < 0
     values = circuit.values(slots[constant])
     sorts[constant] = values == (0 if is_truth else -np.inf)
