@@ -159,7 +159,7 @@ class ModeSearch:
 
     def follow(self, meter: Meter, points: Floats, logp: Floats) -> list[Peak]:
         """Climb from points that a later stage came across, and return any new peaks."""
-        away = ~held(self._summits, points, logp, meter.resolution) & (logp > -np.inf)
+        away = self.is_outside(meter, points, logp)
         return self._climb(meter, Climbers.start(points[away], logp[away], self.peaks[0].basis))
 
     def _first_climber(self, meter: Meter, rng: np.random.Generator) -> Climbers:
@@ -203,12 +203,12 @@ class ModeSearch:
         )
         return self._peaks[known:]
 
+    def is_outside(self, meter: Meter, points: Floats, logp: Floats) -> Array:
+        """Whether each point is possible, and outside the known peaks."""
+        return (logp > -np.inf) & ~held(self._summits, points, logp, meter.resolution)
+
     def _apart(self, meter: Meter, climbers: Climbers) -> Climbers:
-        """Keep the climbers that are outside the known peaks."""
-        return climbers[
-            (climbers.logp > -np.inf)
-            & ~held(self._summits, climbers.points, climbers.logp, meter.resolution)
-        ]
+        return climbers[self.is_outside(meter, climbers.points, climbers.logp)]
 
     def _admit(self, meter: Meter, ended: Climbers) -> None:
         for summit, peak in ended.ends(meter, _TRIES[0]):

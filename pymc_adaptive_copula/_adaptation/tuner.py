@@ -26,8 +26,8 @@ _DOMINANT = 2.0
 # A warm start whose draws would be accepted less often than this is dropped.
 _STALE = 0.05
 # A round this inefficient may have stumbled on mass that the search missed, and is asked this
-# often.
-_SUSPICIOUS, _FOLLOW_UPS = 0.15, 5
+# often. The last few times are kept for when the rounds have reached higher ground.
+_SUSPICIOUS, _FOLLOW_UPS, _RESERVED_FOLLOW_UPS = 0.15, 6, 3
 # Beyond this the dimension alone explains such a round.
 _MOST_FOLLOWED_DIMENSIONS = 150
 # Enough draws for the moments of a component that is about to be refitted anyway.
@@ -124,29 +124,25 @@ class Tuner:
         while self._inherited:
             rounds.pool.add(self._inherited.pop(0))
         latest = self._draw(meter, rounds, rng, rounds.explorer, rounds.proposal)
-        if (
-            not self._warm
-            and latest.efficiency < _SUSPICIOUS * np.exp(-(self.options.noise**2))
-            and meter.left > 3 * rounds.size
-        ):
-            # The last few follow-ups are kept for when the rounds have reached higher ground.
-            higher = latest.logp.max() > self.search.peaks[0].logp + len(self.start.point)
-            if self._follow_ups > (0 if higher else _FOLLOW_UPS - 2):
-                self._follow_ups -= 1
-                best = [int((latest.logp if higher else latest.log_weights).argmax())]
-                half = Meter(
-                    meter.density,
-                    (meter.spent + meter.budget) // 2,
-                    meter.spent,
-                    self.options.noise,
-                )
-                before = self.search.peaks[0].log_mass
-                self.search.follow(half, latest.points[best], latest.logp[best])
-                meter.spent = half.spent
-                if self.search.peaks[0].log_mass > before + 1:
-                    self.rounds = Rounds.from_peaks(self.options, self.search.peaks, self.rounds)
-                    return
-        rounds.advance(meter, latest, rng)
+        suspicious = latest.efficiency < _SUSPICIOUS * np.exp(-(self.options.noise**2))
+        affordable = not self._warm and meter.left > 3 * rounds.size
+        if suspicious and affordable and self._follow_up(meter, latest):
+            self.rounds = Rounds.from_peaks(self.options, self.search.peaks, rounds)
+        else:
+            rounds.advance(meter, latest, rng)
+
+    def _follow_up(self, meter: Meter, latest: Round) -> bool:
+        """Climb from a round's best point outside the peaks. Returns whether more mass turned up."""
+        main = self.search.peaks[0]
+        higher = latest.logp.max() > main.logp + len(main.point)
+        if self._follow_ups <= _RESERVED_FOLLOW_UPS * (not higher):
+            return False
+        away = self.search.is_outside(meter, latest.points, latest.logp)
+        best = [int(np.where(away, latest.logp if higher else latest.log_weights, -np.inf).argmax())]
+        budget, meter.budget = meter.budget, (meter.spent + meter.budget) // 2
+        self.search.follow(meter, latest.points[best], latest.logp[best])
+        meter.budget, self._follow_ups = budget, self._follow_ups - 1
+        return self.search.peaks[0].log_mass > main.log_mass + 1
 
     def _try_warm_start(
         self, meter: Meter, proposal: Distribution, rng: np.random.Generator
