@@ -31,8 +31,8 @@ from .._kernels.climbing import (
 from .peaks import Peak
 from .problem import Meter
 
-# A line search asks for values this often at most.
-_LINE_TRIES = 12
+# A line search asks for values this often at most, and so does the calibration for a Hessian.
+_LINE_TRIES, _PLACE_TRIES = 12, 4
 # A Hessian that changes no step by this factor can be trusted, and with it a stall.
 _STEADY = 2.0
 # A summit with this much less log mass than a place on the way to it is a mere spike.
@@ -50,14 +50,20 @@ class Climbers:
 
     @classmethod
     def start(cls, points: Floats, logp: Floats, basis: Floats, strides: Any = 0.0) -> "Climbers":
-        """Set out with one basis, and first steps of `strides` SDs at most."""
+        """Set out with one basis or one each, and first steps of `strides` SDs at most."""
         count, dim = points.shape
         numbers = np.zeros((count, climbing.NUMBERS))
         vectors = np.zeros((count, climbing.VECTORS, dim))
-        numbers[:, [LOGP, BEST_LOGP]], vectors[:, [POINT, BEST_POINT]] = logp[:, None], points[:, None]
-        numbers[:, [VOLUME, PACE, BEST_MASS]] = np.linalg.slogdet(basis)[1], np.inf, -np.inf
+        numbers[:, [LOGP, BEST_LOGP]], vectors[:, [POINT, BEST_POINT]] = (
+            logp[:, None],
+            points[:, None],
+        )
+        numbers[:, VOLUME], numbers[:, [PACE, BEST_MASS]] = (
+            np.linalg.slogdet(basis)[1],
+            (np.inf, -np.inf),
+        )
         numbers[:, STRIDE] = strides / climbing.TRUST_GROWTH
-        return cls(numbers, vectors, np.tile(basis, (count, 2, 1, 1)))
+        return cls(numbers, vectors, np.zeros((count, 2, 1, 1)) + basis[..., None, :, :])
 
     def __len__(self) -> int:
         return len(self.logp)
@@ -81,6 +87,15 @@ class Climbers:
         np.maximum(self._numbers[HEAT], meter.resolution, out=self._numbers[HEAT])
         self._converse(meter, climbing.calibrate, tries)
         climbing.take_stock(self._climbs, meter.resolution)
+
+    def places(self, meter: Meter) -> list[Peak]:
+        """Measure the curvature where each climb is now."""
+        if not len(self):
+            return []
+        self._numbers[HEAT] = 0
+        self.calibrate(meter, _PLACE_TRIES)
+        bases = _whitening(meter, self, self._numbers[HEAT]) @ self.bases
+        return list(map(Peak, self.points.copy(), self.logp.tolist(), bases))
 
     def ends(self, meter: Meter, tries: int) -> list[tuple[Peak, Peak]]:
         """List each summit with the peak that stands for it: itself, unless it is a mere spike."""
@@ -151,5 +166,5 @@ def _whitening(meter: Meter, at: Climbers, heat: Floats) -> Floats:
         hessians[:, j, i] = np.where(np.isfinite(cross), np.clip(cross, -limit, limit), 0.0)
     values, vectors = np.linalg.eigh(hessians)
     # A negative eigenvalue shows how large the errors are; nothing smaller can be believed.
-    values = np.maximum(np.abs(values), np.clip(-values[:, :1], climbing.SHORTENING ** 2, 1.0))
+    values = np.maximum(np.abs(values), np.clip(-values[:, :1], climbing.SHORTENING**2, 1.0))
     return vectors.mT / np.sqrt(values)[..., None]

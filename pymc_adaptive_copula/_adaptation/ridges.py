@@ -1,7 +1,8 @@
 """Probes far along each parameter's ridge, where the rare modes of sparse priors lie.
 
 On its ridge one parameter moves and the others follow by regression. A slab beside a spike is many
-SDs away in that one direction, where no round proposal lands.
+SDs away in that one direction, where no round proposal lands. Where the ridge is narrow and curved,
+a probe misses it and has to climb back.
 """
 
 import numpy as np
@@ -10,6 +11,8 @@ from .._arrays import Floats
 from .._proposals.distribution import Distribution
 from .._proposals.increments import ridge_directions
 from .._proposals.weighted import cholesky
+from .climb import Climbers
+from .components import Fit
 from .peaks import Peak
 from .problem import Meter
 
@@ -22,6 +25,12 @@ _SHALLOW = 1 / 6
 UNCOVERED = 3.0
 # ...and needs a component if such probes hold this share of the parameter's variance.
 _STAKE = 0.01
+# Probes that climb: the coordinates that get them, their distances, and their steps.
+_PROFILES, _PROFILED, _PROFILE_STEPS = 2, np.array([-5.0, -3.0, 3.0, 5.0]), 5
+# A place that they reach needs a component if it seems to have this much of the mass.
+_LEAST_MASS = 1e-4
+# A mass, a mean and a factor.
+Seed = tuple[float, Floats, Floats]
 
 
 def _probe(meter: Meter, mean: Floats, factor: Floats) -> tuple[Floats, Floats]:
@@ -47,9 +56,12 @@ def promising_probes(meter: Meter, peak: Peak) -> tuple[Floats, Floats]:
 
 
 def uncovered_ridges(
-    meter: Meter, mean: Floats, factor: Floats, proposal: Distribution, log_evidence: float
-) -> list[tuple[float, Floats, Floats]]:
-    """List the mass, mean and factor of what `proposal` misses on the ridges of one component."""
+    meter: Meter, fit: Fit, proposal: Distribution, log_evidence: float
+) -> list[Seed]:
+    """List what `proposal` misses on the ridges of one component."""
+    if fit.narrow:
+        return _uncovered_ends(meter, fit, proposal, log_evidence)
+    mean, factor = fit.mean, fit.factor
     points, logp = _probe(meter, mean, factor)
     logp -= log_evidence
     thin = logp - proposal.logpdf(points.reshape(-1, len(mean))).reshape(logp.shape) > UNCOVERED
@@ -63,3 +75,27 @@ def uncovered_ridges(
         shape = cholesky(factor @ factor.T + np.outer(stretch, stretch))
         found.append((float(masses[ridge].sum()), middle, shape))
     return found
+
+
+def _uncovered_ends(
+    meter: Meter, fit: Fit, proposal: Distribution, log_evidence: float
+) -> list[Seed]:
+    """Hold one coordinate far out, and let the others climb, as for a profile likelihood."""
+    assert fit.component.bend is not None
+    directions, whole = ridge_directions(fit.factor), Peak(fit.mean, 0.0, fit.factor.T)
+    chosen = np.argsort(-np.abs(directions @ fit.component.bend.whitener[0]))[:_PROFILES]
+    held, distances = np.repeat(chosen, len(_PROFILED)), np.tile(_PROFILED, len(chosen))
+    points = fit.mean + distances[:, None] * directions[held]
+    pulls = whole.basis.T[held] / directions[held, held, None]
+    bases, logp = whole.basis - pulls[..., None] * directions[held, None], meter(points)
+    climbers = Climbers.start(points, logp, bases)[logp > -np.inf]
+    for _ in range(_PROFILE_STEPS * bool(len(climbers))):
+        climbers = climbers.advance(meter, 3, False)[1]
+    points, logp, found = climbers.points.copy(), climbers.logp, []
+    thin = logp - log_evidence - proposal.logpdf(points) > UNCOVERED
+    for place in Climbers.start(points[thin], logp[thin], whole.basis).places(meter):
+        # Along the ridge there is little curvature, and the component's own extent stands in.
+        root = np.linalg.qr(np.hstack([place.whitener, whole.whitener]).T, "r")
+        place = Peak(place.point, place.logp, np.linalg.pinv(root).T)
+        found.append((np.exp(place.log_evidence - log_evidence), place.point, place.factor))
+    return [seed for seed in found if seed[0] > _LEAST_MASS]

@@ -19,7 +19,7 @@ from .defence import Candidate, defended, mixed, widened
 from .peaks import Peak
 from .pool import Pool, Round, relative
 from .problem import Meter, Options
-from .ridges import UNCOVERED, uncovered_ridges
+from .ridges import UNCOVERED, Seed, uncovered_ridges
 
 # Divergences, in nats. At 0.1 about 75% of proposals are accepted, and at 0.5 about 48%.
 # Below this a refit can be trusted unseen, and no map is looked for.
@@ -264,7 +264,7 @@ class Rounds:
         logq = self.proposal.logpdf(peak.point[None])[0]
         return bool(peak.logp - self.pool.log_evidence - logq < UNCOVERED)
 
-    def add(self, seeds: Sequence[tuple[float, Floats, Floats]]) -> None:
+    def add(self, seeds: Sequence[Seed]) -> None:
         """Go on with more components, each given by its mass, its mean and its factor."""
         seeds = sorted(seeds, key=lambda seed: -seed[0])[
             : most_components(self.dim) - len(self.fits)
@@ -282,9 +282,4 @@ class Rounds:
         """Look for mass far out along the ridges of the heavier components."""
         self._probings_left -= 1
         for fit in [fit for fit, mass in zip(self.fits, self.masses) if mass > _HEAVY]:
-            if not fit.narrow:
-                self.add(
-                    uncovered_ridges(
-                        meter, fit.mean, fit.factor, self.proposal, self.pool.log_evidence
-                    )
-                )
+            self.add(uncovered_ridges(meter, fit, self.proposal, self.pool.log_evidence))

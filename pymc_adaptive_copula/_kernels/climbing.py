@@ -162,7 +162,12 @@ def aim(climbs: Climbs, centre: Floats, spread: Floats) -> None:
         for i in range(dim):
             square += own[SLOPES, i] ** 2
         share = min(1.0, max(_TRUSTED, TRUST_GROWTH * mine[STRIDE]) / math.sqrt(square))
-        mine[_FOUND], mine[_FOUND_LOGP], mine[_LONGEST], mine[_TRYING] = 0.0, mine[LOGP], math.inf, 0.0
+        mine[_FOUND], mine[_FOUND_LOGP], mine[_LONGEST], mine[_TRYING] = (
+            0.0,
+            mine[LOGP],
+            math.inf,
+            0.0,
+        )
         for j in range(dim):
             own[MOVED, j], step = share * own[SLOPES, j], 0.0
             for i in range(dim):

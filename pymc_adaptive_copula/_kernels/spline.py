@@ -13,6 +13,8 @@ from . import vector_math
 from .jit import inlined, kernel
 
 KNOTS = 129
+# Each coordinate is mapped for this many points at a time, whose rows stay in the cache.
+_TILE = 128
 
 
 @inlined
@@ -32,13 +34,14 @@ def forward(
     """Map copula scores, (point, coordinate), to points."""
     count, dim = scores.shape
     points = np.empty((count, dim))
-    for j in range(dim):
-        values, slope = knots[j], slopes[j]
+    for tile in range(-(-count // _TILE) * dim):
+        j, start = tile % dim, tile // dim * _TILE
+        values, slope, stop = knots[j], slopes[j], min(start + _TILE, count)
         if affine[j]:
-            for n in range(count):
+            for n in range(start, stop):
                 points[n, j] = values[KNOTS // 2] + slope[0] * scores[n, j]
             continue
-        for n in range(count):
+        for n in range(start, stop):
             z = scores[n, j]
             if not score_knots[0] < z < score_knots[-1]:
                 end = 0 if z < 0.0 else KNOTS - 1
@@ -63,15 +66,16 @@ def inverse(
     scores = np.empty((count, dim))
     log_volume = np.zeros(count)
     stretch = np.empty(count)
-    for j in range(dim):
-        values, slope = knots[j], slopes[j]
+    for tile in range(-(-count // _TILE) * dim):
+        j, start = tile % dim, tile // dim * _TILE
+        values, slope, stop = knots[j], slopes[j], min(start + _TILE, count)
         if affine[j]:
             log_slope, shrink = math.log(slope[0]), 1.0 / slope[0]
-            for n in range(count):
+            for n in range(start, stop):
                 scores[n, j] = (points[n, j] - values[KNOTS // 2]) * shrink
                 log_volume[n] += log_slope
             continue
-        for n in range(count):
+        for n in range(start, stop):
             x = points[n, j]
             if not values[0] < x < values[-1]:
                 end = 0 if x <= values[0] else KNOTS - 1
@@ -92,6 +96,6 @@ def inverse(
             stretch[n] = (slope[i + 1] * t * t + 2.0 * secant * t * rest + slope[i] * rest**2) * (
                 secant / (secant * (t * t + rest**2) + (slope[i] + slope[i + 1]) * t * rest)
             ) ** 2
-        for n in range(count):
+        for n in range(start, stop):
             log_volume[n] += vector_math.log(stretch[n])
     return scores, log_volume

@@ -10,6 +10,8 @@ from .._kernels.elliptical import weighted_moments
 
 # A point counts for nothing if it has this share of a typical weight.
 _NEGLIGIBLE = 1e-4
+# Beyond this, BLAS makes a covariance faster than a kernel does.
+_FEW_DIMENSIONS = 40
 
 
 def effective_size(weights: Floats) -> float:
@@ -77,6 +79,10 @@ class WeightedSample:
     @cached_property
     def moments(self) -> tuple[Floats, Floats]:
         """The mean, and the Cholesky factor of the covariance."""
+        if self.dim > _FEW_DIMENSIONS:
+            rows = self.points - (mean := self.weights @ self.points)
+            rows *= np.sqrt(self.weights)[:, None]
+            return mean, cholesky(rows.T @ rows)
         means, covariances = weighted_moments(self.points, self.weights[None])
         return means[0], cholesky(covariances[0])
 
