@@ -10,7 +10,13 @@ from scipy import stats
 
 import pymc_adaptive_copula as pac
 from measuring import worst_ess
+from pymc_adaptive_copula._adaptation.problem import Meter, Options
+from pymc_adaptive_copula._frugal.ledger import Ledger
+from pymc_adaptive_copula._frugal.search import FrugalSearch
+from pymc_adaptive_copula._proposals.families import CopulaFamily
 from pymc_adaptive_copula._proposals.surrogate import Screened
+from pymc_adaptive_copula._transitions.density import Density
+from pymc_adaptive_copula._transitions.state import State
 from support import QUIET, Recording, assert_moments, assert_same_run, black_box, bowl, curved, run
 from test_exactness import TARGETS, TOLERANCE, model_of, worst_z
 
@@ -52,7 +58,7 @@ def wrong_surrogate(monkeypatch):
 
     used = []
     monkeypatch.setattr(Screened, "of", classmethod(of))
-    monkeypatch.setattr("pymc_adaptive_copula._adaptation.frugal._GOOD", np.inf)
+    monkeypatch.setattr("pymc_adaptive_copula._frugal.policy._GOOD", np.inf)
     yield
     assert any(used)
 
@@ -82,13 +88,31 @@ def test_with_several_modes_it_goes_on_as_the_default_policy(caplog):
     assert worst_z("multimodal", idata.posterior["x"].values) < TOLERANCE
 
 
-def test_a_surrogate_that_keeps_missing_after_a_full_search_hands_over(caplog, monkeypatch):
-    monkeypatch.setattr("pymc_adaptive_copula._adaptation.frugal._prediction_error", lambda *_: 2.0)
+def test_a_surrogate_that_keeps_missing_hands_over(caplog, monkeypatch):
+    monkeypatch.setattr("pymc_adaptive_copula._frugal.policy._prediction_error", lambda *_: 2.0)
     model = black_box()
     with caplog.at_level("INFO", "pymc"):
         idata = run(model, step=frugal(model))
     assert "keeps missing" in caplog.text
     assert_moments(idata.posterior["theta"][..., 0], 0.8, 0.8**0.5)
+
+
+def test_a_climb_on_models_follows_a_curved_valley_with_fewer_calls_than_differences():
+    def valley(x):
+        return -(100 * (x[:, 1:] - x[:, :-1] ** 2) ** 2 + (1 - x[:, :-1]) ** 2).sum(axis=1) * 5
+
+    start, spent = np.full(6, 0.2), []
+    for on_models in (True, False):
+        meter = Meter(Ledger(Density(valley, 6), entries := []), 10**5)
+        search = FrugalSearch(Options(CopulaFamily), State(start, valley(start[None])[0]))
+        with np.errstate(all="ignore"):
+            if on_models:
+                search.first_climb(meter, entries, np.random.default_rng(0))
+            else:
+                search.advance(meter, np.random.default_rng(0))
+        assert search.peaks[0].logp > -1
+        spent.append(meter.spent)
+    assert spent[0] < spent[1]
 
 
 def test_executors_checkpoints_and_warm_starts_work(tmp_path):

@@ -65,6 +65,11 @@ class Climbers:
         numbers[:, STRIDE] = strides / climbing.TRUST_GROWTH
         return cls(numbers, vectors, np.zeros((count, 2, 1, 1)) + basis[..., None, :, :])
 
+    def stalled(self) -> "Climbers":
+        """Take each to be near its top, so that its next step measures the Hessian."""
+        self._numbers[STALLED] = 1
+        return self
+
     def __len__(self) -> int:
         return len(self.logp)
 

@@ -14,6 +14,7 @@ from .._transitions.state import Draws, State
 from .._transitions.stream import Stream
 from .._transitions.sweep import BLOCK_SIZE, Sweep
 from .._transitions.transition import Transition
+from .modes import ModeSearch
 from .noise import measure_noise
 from .policy import Policy
 from .pool import Round
@@ -33,6 +34,8 @@ _STICKY = 0.4
 
 class DefaultPolicy(Policy):
     """Runs a `Tuner`, reviews it, and chooses the moves that make a draw."""
+
+    _search_kind = ModeSearch
 
     def __init__(self, options: Options) -> None:
         super().__init__(options)
@@ -65,7 +68,7 @@ class DefaultPolicy(Policy):
         noise, calls = measure_noise(density, state)
         self.options, self.spent = replace(self.options, noise=noise), self.spent + calls
         self._noticed = [_findings.noisy_likelihood(noise)] * bool(noise)
-        self._tuner = Tuner(self.options, state, self.budget(len(state.point)))
+        self._tuner = Tuner(self.options, state, self.budget(len(state.point)), self._search_kind)
         return self._tuner
 
     def _begin(self, rounds: Rounds, state: State, rng: np.random.Generator) -> None:

@@ -19,9 +19,9 @@ from .ridges import promising_probes
 Covered = Callable[[Peak], bool]
 
 # A peak this many nats lighter than the heaviest has no mass worth a proposal...
-_NEGLIGIBLE = 12.0
+NEGLIGIBLE = 12.0
 # (within this many SDs of the heaviest, one this much lighter is only a bump)...
-_BUMP_DISTANCE, _BUMP = 8.0, 3.0
+_BUMP_DISTANCE, BUMP = 8.0, 3.0
 # ...but if this share of the climbs end within this many, the landscape may hide a heavier one.
 _RUGGED, _RIVAL = 0.4, 60.0
 # The first wave's scouts, fewer where each costs more, and how many of them may climb to the top.
@@ -30,7 +30,7 @@ _FIRST_CLIMBS, _FIRST_CLIMBS_WORK = (2, 12), 800
 # A scout costs about this many evaluations a dimension, if few climb to the top.
 _SCOUT_COST = 10
 # Scouts take this many cheap steps before the valley test. A dip of `_VALLEY` on the way counts.
-_SCOUT_STEPS, _VALLEY, _WAYPOINTS = 2, 0.5, np.array([0.08, 0.3, 0.55, 0.8])
+_SCOUT_STEPS, _VALLEY, WAYPOINTS = 2, 0.5, np.array([0.08, 0.3, 0.55, 0.8])
 # Scouts round a peak start this many SDs out, and those without a prior this far from the start.
 _NEAR, _UNGUIDED = (5.0, 40.0), (1.5, 5.0)
 # Later waves pick their scouts as the best of this many draws, times the wave's growth.
@@ -39,12 +39,10 @@ _SIEVE = 32
 _WIDENING = 1.2
 # A coordinate far outside its prior is tried at these shares of its distance from the centre.
 _RETREATS = np.array([0.7, 0.45, 0.25, 0.1, 0.03])
-# A glance picks its scouts as the best of this many draws each.
-_GLANCE_SIEVE = 3
 # Scouts stay within this many SDs of the prior or of the peak: a black box may fail anywhere else.
 _REACH = 4.0
 # Tries at calibrating the steps: on setting out, and later.
-_TRIES, _GLANCE_TRIES = (12, 4), (2, 1)
+_TRIES = 12, 4
 # Up to this dimension an early Hessian costs less than the secant steps that it saves.
 _EARLY_HESSIAN = 20
 # After its first steps, a scout gives up unless its recent pace makes it a rival by this step.
@@ -88,7 +86,7 @@ class ModeSearch:
         ranked = sorted(self._peaks, key=lambda peak: -peak.log_mass)
         return [
             ranked[0],
-            *(p for p in ranked[1:] if p.log_mass > ranked[0].log_mass - _NEGLIGIBLE),
+            *(p for p in ranked[1:] if p.log_mass > ranked[0].log_mass - NEGLIGIBLE),
         ]
 
     @property
@@ -136,26 +134,7 @@ class ModeSearch:
         """Whether a peak has mass, and is more than a light bump on the side of the main one."""
         main = self.peaks[0]
         is_near = distances([main], peak.point[None])[0, 0] < _BUMP_DISTANCE
-        return peak.log_mass > main.log_mass - (_BUMP if is_near else _NEGLIGIBLE)
-
-    def glance(self, meter: Meter, rng: np.random.Generator) -> list[Peak]:
-        """Look for other modes with few calls, and return all that are known.
-
-        A few scouts climb, unless every way home is concave, and so do promising probes of the
-        ridges. The search is not over after this.
-        """
-        main, count = self.peaks[0], _FIRST_WAVE[0]
-        if count * (_GLANCE_SIEVE + len(_WAYPOINTS)) <= meter.left:
-            points, logp = self._scatter(meter, rng, main, count, _GLANCE_SIEVE)
-            scouts = Climbers.start(points, logp, main.basis, 2 * distances([main], points)[0])
-            if len(scouts := self._apart(meter, scouts)):
-                dips, concave = self._ways_home(meter, scouts.points, scouts.logp)
-                # Those that start nearest the peak are the least likely to leave it.
-                near = distances([main], scouts.points)[0].argsort().argsort() < count // 3
-                ranks = np.lexsort((-scouts.logp, near, ~dips)).argsort()
-                self._climb(meter, scouts[ranks < (2 + self._dim // 2) * (not concave.all())], True)
-        self.follow(meter, *promising_probes(meter, self.peaks[0]))
-        return self.modes
+        return peak.log_mass > main.log_mass - (BUMP if is_near else NEGLIGIBLE)
 
     def follow(self, meter: Meter, points: Floats, logp: Floats) -> list[Peak]:
         """Climb from points that a later stage came across, and return any new peaks."""
@@ -181,22 +160,19 @@ class ModeSearch:
                 return Climbers.start(jittered, value, basis)
         return Climbers.start(point[None], np.array([logp]), basis)
 
-    def _climb(self, meter: Meter, climbers: Climbers, racing: bool = False) -> list[Peak]:
+    def _climb(self, meter: Meter, climbers: Climbers) -> list[Peak]:
         """Climb to the top. Scouts stop short if bound for a known peak, or without hope."""
-        known, tries = len(self._peaks), _GLANCE_TRIES if racing else _TRIES
+        known = len(self._peaks)
         for step in range(_MOST_STEPS + _STEPS_PER_DIMENSION * self._dim):
             if not 0 < len(climbers) * (4 * self._dim + 8) <= meter.left:
                 break
             measure = step == 1 and self._dim <= _EARLY_HESSIAN and not known
-            ended, climbers = climbers.advance(meter, tries[step > 0], measure)
+            ended, climbers = climbers.advance(meter, _TRIES[step > 0], measure)
             if ended is not None:
                 self._admit(meter, ended)
             if known and len(climbers):
                 hope = climbers.logp + max(_PATIENCE - step, 0) * climbers.pace
                 hopeful = (hope > self.peaks[0].logp - _RIVAL) | (step < _GRACE)
-                if racing and climbers.logp.max() > self.peaks[0].logp + _BUMP:
-                    # One scout is bound for a better peak, and only the next best goes on with it.
-                    hopeful &= (-climbers.logp).argsort().argsort() < 2
                 climbers = self._apart(meter, climbers[hopeful])
         self._admit(
             meter, climbers[climbers.logp > max([-np.inf, *(p.logp for p in self._summits)])]
@@ -274,12 +250,12 @@ class ModeSearch:
         """Whether the line from each point to its nearest summit dips, and if it is concave."""
         nearest = [self._summits[n] for n in distances(self._summits, points).argmin(axis=0)]
         ways = np.array([peak.point for peak in nearest]) - points
-        between = points[:, None] + _WAYPOINTS[:, None] * ways[:, None]
+        between = points[:, None] + WAYPOINTS[:, None] * ways[:, None]
         heights = meter(between.reshape(-1, self._dim)).reshape(len(points), -1)
         profile = np.column_stack([logp, heights, [peak.logp for peak in nearest]])
         profile /= meter.resolution
         dips = (np.maximum.accumulate(profile, axis=1) - profile).max(axis=1) > _VALLEY
-        slopes = np.diff(profile) / np.diff([0, *_WAYPOINTS, 1])
+        slopes = np.diff(profile) / np.diff([0, *WAYPOINTS, 1])
         return dips, ~dips & (np.diff(slopes) < _VALLEY).all(axis=1)
 
 

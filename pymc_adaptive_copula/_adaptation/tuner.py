@@ -40,9 +40,11 @@ class Tuner:
     Every decision rests on counts and weights.
     """
 
-    def __init__(self, options: Options, start: State, budget: int) -> None:
+    def __init__(
+        self, options: Options, start: State, budget: int, search: type[ModeSearch] = ModeSearch
+    ) -> None:
         self.options, self.start, self.budget, self.spent = options, start, budget, 0
-        self.search = ModeSearch(options, start)
+        self.search = search(options, start)
         self.history: list[Progress] = []
         self.rounds: Rounds | None = None
         self._warm = options.warm_start is not None
@@ -132,7 +134,7 @@ class Tuner:
             rounds.advance(meter, latest, rng)
 
     def _follow_up(self, meter: Meter, latest: Round) -> bool:
-        """Climb from a round's best point outside the peaks. Returns whether more mass turned up."""
+        """Climb from a round's best point outside the peaks. Returns if more mass turned up."""
         main = self.search.peaks[0]
         higher = latest.logp.max() > main.logp + len(main.point)
         if self._follow_ups <= _RESERVED_FOLLOW_UPS * (not higher):
@@ -174,8 +176,6 @@ class Tuner:
         """Go on after another policy has used the search, and has drawn these rounds."""
         self._warm &= not self.search.started
         self._inherited = list(batches)
-        if self.search.done:
-            self.rounds = Rounds.from_peaks(self.options, self.search.peaks)
 
     def typical(self) -> WeightedSample:
         """Return the best stand-in for the posterior that a finished tuner has."""

@@ -7,7 +7,6 @@ import numpy as np
 
 from .._adaptation.conditional import ConditionalPolicy
 from .._adaptation.default import DefaultPolicy
-from .._adaptation.frugal import FrugalPolicy
 from .._adaptation.importance import EstimatedLikelihood
 from .._adaptation.paper import PaperPolicy, ScheduledRefits
 from .._adaptation.policy import Policy
@@ -15,6 +14,7 @@ from .._adaptation.problem import Options
 from .._adaptation.walk import ConditionalCovariance, RunningCovariance, SearchedCovariance
 from .._arrays import Floats, as_floats
 from .._fitted import Proposal
+from .._frugal.policy import FrugalPolicy
 from .._hierarchy.policy import HierarchyPolicy
 from .._target.density import ModelDensity
 from .._target.layout import Layout

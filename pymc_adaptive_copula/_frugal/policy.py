@@ -1,28 +1,32 @@
-"""The frugal policy: spends arithmetic on a surrogate, to save calls of a costly likelihood."""
+"""Tuning that fits a surrogate to every known value, and lets it screen the proposals."""
 
 import numpy as np
 
-from .._arrays import Floats
+from .._adaptation.components import Fit
+from .._adaptation.default import DefaultPolicy, replayed
+from .._adaptation.defence import widened
+from .._adaptation.pool import Round, relative
+from .._adaptation.problem import Meter, Options, Progress
+from .._adaptation.rounds import Rounds
+from .._adaptation.tuner import Tuner
 from .._proposals.surrogate import Screened, Surrogate
 from .._transitions.density import Density
 from .._transitions.state import State
 from .._transitions.sweep import Sweep
-from .components import Fit
-from .default import DefaultPolicy, replayed
-from .defence import widened
-from .pool import Round, relative
-from .problem import Meter, Options, Progress
-from .rounds import Rounds
-from .tuner import Tuner
+from .ledger import Entries, Ledger, known
+from .search import WORKERS, FrugalSearch
 
 # A batch has this many points for each dimension, in whole multiples of a usual pool of workers.
-_POINTS_PER_DIMENSION, _WORKERS = 10, 16
+_POINTS_PER_DIMENSION = 10
 # The surrogate is good once it predicts a new batch to this SD, a little more in many dimensions.
 _GOOD, _GOOD_PER_DIMENSION = 0.2, 0.015
 # It has failed if it is not this near after so many batches, or has more coefficients than points.
 _USABLE, _MOST_BATCHES, _MOST_DIMENSIONS = 0.6, 10, 30
 # It has failed too if it is this far off, so many times in a row.
 _FAR_OFF, _MOST_MISSES = 1.0, 3
+# A first batch that it misses by this much, or any later miss, earns another look for modes, up to
+# this many in all.
+_ODD, _MOST_GLANCES = 0.4, 4
 # Beyond this an error only says that the point is impossible, or its prediction is.
 _LARGEST_ERROR = 3.0
 # A warm start whose batch is less efficient than this is no better than a new climb.
@@ -35,19 +39,6 @@ _DRAWS_FOR_A_BATCH, _DRAWS_FOR_THE_EVIDENCE = 1000, 50_000
 _BLOCK_SIZE = 128
 
 
-class _Ledger(Density):
-    """Keeps every value that is asked of a density."""
-
-    def __init__(self, density: Density, entries: list[tuple[Floats, Floats]]) -> None:
-        self._density, self._entries = density, entries
-        self.prior_centre, self.prior_spread = density.prior_centre, density.prior_spread
-
-    def __call__(self, points: Floats) -> Floats:
-        values = self._density(points)
-        self._entries.append((points.copy(), np.where(values < np.inf, values, -np.inf)))
-        return values
-
-
 class FrugalPolicy(DefaultPolicy):
     """Climbs, then refits a surrogate to batches drawn from it.
 
@@ -55,19 +46,21 @@ class FrugalPolicy(DefaultPolicy):
     the peaks and the batches so far.
     """
 
+    _search_kind = FrugalSearch
+
     def __init__(self, options: Options) -> None:
         super().__init__(options)
-        self._entries: list[tuple[Floats, Floats]] = []
+        self._entries: Entries = []
         self._batches: list[Round] = []
         self._fit: Fit | None = None
-        self._given_up, self._wary, self._misses = False, False, 0
+        self._given_up, self._misses, self._glances = False, 0, 0
 
     def prepare(self, density: Density, state: State, rng: np.random.Generator) -> State:
         """See `Policy`."""
         if self._given_up:
             return super().prepare(density, state, rng)
         tuner = self._tuner or self._new_tuner(density, state)
-        meter = Meter(_Ledger(density, self._entries), tuner.budget, self.spent)
+        meter = Meter(Ledger(density, self._entries), tuner.budget, self.spent)
         with np.errstate(all="ignore"):
             if self.options.noise or len(state.point) > _MOST_DIMENSIONS:
                 self._give_up(tuner, "the likelihood is noisy, or has too many parameters")
@@ -84,24 +77,34 @@ class FrugalPolicy(DefaultPolicy):
         tuner.take_over(self._batches)
 
     def _set_out(self, tuner: Tuner, meter: Meter, rng: np.random.Generator) -> None:
-        family, search = self.options.family, tuner.search
+        search = tuner.search
+        assert isinstance(search, FrugalSearch)
         if (warm := self.options.warm_start) is not None and not self._batches:
             self._batches.append(
                 batch := Round.drawn(meter, warm, rng, _batch_size(warm.dim, meter))
             )
             self.report.history.append(Progress(meter.spent, batch.acceptance, batch.efficiency))
             self._fit = tuner.warm_fit(warm, rng) if batch.efficiency > _WARM_ENOUGH else None
-        elif not search.started or (self._wary and not search.done):
-            search.advance(meter, rng)
-        elif len(search.modes if self._wary else search.glance(meter, rng)) > 1:
-            self._give_up(tuner, "there are several modes")
+        elif not search.started:
+            search.first_climb(meter, self._entries, rng)
         else:
-            self._fit = Fit.around(family, search.peaks[0].point, search.peaks[0].factor)
+            self._glance(tuner, meter, rng)
         self.stage = "searching" if self._fit is None else "fitting"
+
+    def _glance(self, tuner: Tuner, meter: Meter, rng: np.random.Generator) -> None:
+        """Look for other modes, and start afresh from a better one."""
+        search, self._glances = tuner.search, self._glances + 1
+        assert isinstance(search, FrugalSearch)
+        before, modes = search.peaks[0], search.glance(meter, self._entries, rng)
+        if len(modes) > 1:
+            self._give_up(tuner, "there are several modes")
+        elif self._fit is None or modes[0] is not before:
+            self._fit = Fit.around(self.options.family, modes[0].point, modes[0].factor)
+            self._batches, self._misses = [], 0
 
     def _screened(self, fit: Fit, rng: np.random.Generator, draws: int) -> Screened:
         """Fit a surrogate to every value, and a proposal to the surrogate."""
-        points, logp = map(np.concatenate, zip(*self._entries))
+        points, logp = known(self._entries)
         surrogate = Surrogate.fit(points, logp, fit.mean, fit.factor)
         rounds, free = (
             Rounds(self.options, [fit], np.ones(1)),
@@ -127,10 +130,6 @@ class FrugalPolicy(DefaultPolicy):
         self._batches.append(batch)
         history.append(Progress(meter.spent, batch.acceptance, batch.efficiency))
         error = _prediction_error(proposal.surrogate, batch)
-        if not error < _USABLE and not self._wary and tuner.search.started:
-            # So odd a shape may be a plateau where the model explains nothing: search in full.
-            self._wary, self._fit = True, None
-            return None
         if error < _FAR_OFF:
             # The surrogate's own shape is followed only while the true values bear it out.
             self._fit = fit = tuner.warm_fit(proposal.base, rng)
@@ -143,6 +142,13 @@ class FrugalPolicy(DefaultPolicy):
         if not error < (_USABLE if last else _GOOD + _GOOD_PER_DIMENSION * dim):
             if last:
                 self._give_up(tuner, "its surrogate keeps missing")
+            elif (
+                tuner.search.started
+                and self._glances < _MOST_GLANCES
+                and (error > _ODD or len(self._batches) > 1)
+            ):
+                # So odd a shape may be a plateau where the model explains nothing.
+                self._glance(tuner, meter, rng)
             return None
         proposal = self._screened(fit, rng, _DRAWS_FOR_THE_EVIDENCE)
         self.transition = Sweep.build(rng, proposal, block_size=_BLOCK_SIZE)
@@ -154,8 +160,8 @@ class FrugalPolicy(DefaultPolicy):
 
 
 def _batch_size(dim: int, meter: Meter | None = None) -> int:
-    size = -(-_POINTS_PER_DIMENSION * dim // _WORKERS) * _WORKERS
-    return max(min(max(size, 2 * _WORKERS), meter.left if meter else size), 1)
+    size = -(-_POINTS_PER_DIMENSION * dim // WORKERS) * WORKERS
+    return max(min(max(size, 2 * WORKERS), meter.left if meter else size), 1)
 
 
 def _prediction_error(surrogate: Surrogate, batch: Round) -> float:

@@ -1,0 +1,1 @@
+"""The frugal policy, which spends arithmetic to save calls of a costly likelihood."""

@@ -1,0 +1,123 @@
+"""Climbs on a model of the known values, at a few calls a step where differences take dozens.
+
+This is a trust region method on quadratic models that change as little as the nearest values allow
+(Powell 2006). The model is a Gaussian process, whose cubic terms discount the points further off.
+"""
+
+import numpy as np
+from scipy import linalg, optimize
+
+from .._adaptation.peaks import Peak
+from .._arrays import Floats
+
+# Prior SDs in a basis where the last Hessian is the identity: of the slopes, which are vague, of
+# the change in the Hessian, and of the cubic terms, which is chosen from these by likelihood.
+_SLOPE_SD, _CURVATURE_SD, _CUBIC_SDS = 1e3, 0.6, (0.003, 0.01, 0.03, 0.1)
+# A value is missed by this much anyway, and by this share of whatever no quadratic could explain.
+_SLACK, _WILD_SHARE, _WILD_CURVATURE, _WILD_NATS = 0.01, 0.1, 5.0, 30.0
+# One step changes a curvature of the basis by this factor at most.
+_MOST_CHANGE = 2.0
+# The trust region's first and least radius, in SDs. It doubles or halves at these shares of the
+# predicted gain.
+_FIRST_RADIUS, _LEAST_RADIUS, _GOOD, _POOR = 3.0, 1.0, 0.6, 0.1
+# Probes lie one SD off, or this share of the step.
+_PROBE_SHARE = 0.15
+# A step is idle if it promises and gains less than this, under curvatures of at least this.
+_IDLE_GAIN, _IDLE_CURVATURE = 0.15, 0.4
+# A climb that has gained nothing in this many calls a dimension is left to differences.
+_PATIENCE = 6
+
+
+class Ascent:
+    """One climb. `trials` and `learn` take turns.
+
+    Attributes
+    ----------
+    place : Peak
+        The best point so far, and the basis there.
+    heights : list of float
+        Its log density after each call.
+    """
+
+    def __init__(self, place: Peak) -> None:
+        self.place, self.heights, self.done = place, [place.logp], False
+        self._radius, self._idle = _FIRST_RADIUS, 0
+        self._promise, self._length, self._flat = 0.0, 0.0, False
+
+    def trials(self, points: Floats, logp: Floats, count: int, rng: np.random.Generator) -> Floats:
+        """Return the model's best step, then probes along which its slope is least certain."""
+        place = self.place
+        slopes, hessian, doubt = _local_model(place, points, logp)
+        curvatures, axes = np.linalg.eigh(hessian)
+        slopes, positive = slopes @ axes, np.maximum(curvatures, 1e-3)
+        step = _trusted_step(slopes, positive, self._radius)
+        self._promise = float(slopes @ step - positive @ step**2 / 2)
+        self._length, self._flat = float(np.linalg.norm(step)), curvatures[0] < _IDLE_CURVATURE
+        probes = np.linalg.eigh(doubt)[1].T[::-1][: count - 1]
+        probes = probes * rng.choice([-1, 1], (len(probes), 1))
+        probes *= max(1, _PROBE_SHARE * self._length)
+        change = axes / np.sqrt(np.clip(curvatures, 1 / _MOST_CHANGE, _MOST_CHANGE))
+        self.place = Peak(place.point, place.logp, change.T @ place.basis)
+        return place.point + np.vstack([axes @ step, probes]) @ place.basis
+
+    def learn(self, trials: Floats, logp: Floats) -> None:
+        """Move to the best of the trials, and adjust the trust region."""
+        dim, gains = trials.shape[1], logp - self.place.logp
+        if gains.max() > 0:
+            self.place = Peak(trials[gains.argmax()], float(logp.max()), self.place.basis)
+        if gains[0] > _GOOD * self._promise:
+            self._radius = max(self._radius, 2 * self._length)
+        elif not gains[0] > _POOR * self._promise:
+            self._radius = max(self._length / 2, _LEAST_RADIUS)
+        idle = max(self._promise, gains.max()) < _IDLE_GAIN and not self._flat
+        self._idle = (self._idle + len(trials)) * idle
+        self.heights += [self.place.logp] * len(trials)
+        self.done = (
+            self._idle > max(len(trials), dim // 2) or self.gain(_PATIENCE * dim) < _IDLE_GAIN
+        )
+
+    def gain(self, calls: int) -> float:
+        """Return what the last `calls` have gained, or infinity if there have not been as many."""
+        return self.heights[-1] - self.heights[-1 - calls] if calls < len(self.heights) else np.inf
+
+
+def _local_model(place: Peak, points: Floats, logp: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the slopes, the negative Hessian and the slopes' covariance, in the place's basis."""
+    dim, usable = len(place.point), np.isfinite(logp) & (points != place.point).any(axis=1)
+    sds = np.abs(place.basis).max(axis=0)
+    z = (points[usable] - place.point) / sds @ np.linalg.pinv(place.basis / sds)
+    nearest = np.argsort((z * z).sum(axis=1))[: (dim + 1) * (dim + 2) // 2 + dim]
+    z = z[nearest]
+    products, squares = z @ z.T, (z * z).sum(axis=1)
+    excess = logp[usable][nearest] - place.logp + squares / 2
+    wild = _WILD_SHARE * np.maximum(np.abs(excess) - _WILD_CURVATURE * squares - _WILD_NATS, 0)
+    fits = []
+    for cubic in _CUBIC_SDS:
+        covariance = _SLOPE_SD**2 * products + (_CURVATURE_SD * products) ** 2
+        covariance += cubic**2 * products**3
+        covariance += np.diag((cubic**2 / _CURVATURE_SD * squares**2) ** 2 + _SLACK**2 + wild**2)
+        scales = np.sqrt(np.clip(covariance.diagonal(), 0, 1e300))
+        correlation = np.nan_to_num(covariance / scales / scales[:, None])
+        np.fill_diagonal(correlation, 1 + 1e-11)
+        root = np.linalg.cholesky(correlation)
+        whitened = linalg.solve_triangular(root, np.c_[excess, z] / scales[:, None], lower=True)
+        score = -whitened[:, 0] @ whitened[:, 0] / 2 - np.log(root.diagonal() * scales).sum()
+        fits.append((score, root, scales, whitened))
+    _, root, scales, whitened = max(fits, key=lambda fit: fit[0])
+    weights = linalg.solve_triangular(root.T, whitened[:, 0]) / scales
+    hessian = np.eye(dim) - 2 * _CURVATURE_SD**2 * (z.T * weights) @ z
+    explained = _SLOPE_SD**2 * whitened[:, 1:].T @ whitened[:, 1:]
+    return _SLOPE_SD**2 * weights @ z, hessian, np.eye(dim) - explained
+
+
+def _trusted_step(slopes: Floats, curvatures: Floats, radius: float) -> Floats:
+    """Maximise a quadratic on its own axes within a ball (Moré and Sorensen 1983)."""
+
+    def overshoot(damping: float) -> float:
+        return float(np.linalg.norm(slopes / (curvatures + damping))) - radius
+
+    if not overshoot(0) > 0:
+        return slopes / curvatures
+    return slopes / (
+        curvatures + optimize.brentq(overshoot, 0, 2 * np.linalg.norm(slopes) / radius)
+    )

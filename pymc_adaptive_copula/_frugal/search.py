@@ -1,0 +1,89 @@
+"""A search for modes with few calls. The default search can go on from what it has found."""
+
+import numpy as np
+
+from .._adaptation.climb import Climbers
+from .._adaptation.modes import BUMP, NEGLIGIBLE, WAYPOINTS, ModeSearch
+from .._adaptation.peaks import Peak, distances
+from .._adaptation.problem import Meter
+from .._adaptation.ridges import promising_probes
+from .ascent import Ascent
+from .ledger import Entries, known
+
+# The scouts, each the best of this many draws, and the tries at calibrating their first steps.
+_SCOUTS, _SIEVE, _TRIES = 12, 3, 2
+# A batch should fill a usual pool of workers, with this few and this many points from each climb.
+WORKERS, _TRIALS = 16, (3, 5)
+# In calls a dimension: the most that a climb takes, and the span over which its pace is measured.
+_MOST_CALLS, _SPAN = 80, 6
+# A scout goes on if this many more such spans at its pace would make it a rival to the best peak.
+_SPANS_AHEAD = 4
+
+
+class FrugalSearch(ModeSearch):
+    """Climbs on models of the values. Differences only confirm a summit, and measure its shape."""
+
+    def first_climb(self, meter: Meter, entries: Entries, rng: np.random.Generator) -> None:
+        """Climb from the starting point. The meter must be adding to `entries`."""
+        self._ascend(meter, entries, self._first_climber(meter, rng), rng)
+
+    def glance(self, meter: Meter, entries: Entries, rng: np.random.Generator) -> list[Peak]:
+        """Look for other modes, and return all that are known.
+
+        A few scouts climb, unless every way home is concave, and so do promising probes of the
+        ridges.
+        """
+        main = self.peaks[0]
+        if _SCOUTS * (_SIEVE + len(WAYPOINTS)) <= meter.left:
+            points, logp = self._scatter(meter, rng, main, _SCOUTS, _SIEVE)
+            if len(scouts := self._apart(meter, Climbers.start(points, logp, main.basis))):
+                dips, concave = self._ways_home(meter, scouts.points, scouts.logp)
+                # Those that start nearest the peak are the least likely to leave it.
+                near = distances([main], scouts.points)[0].argsort().argsort() < _SCOUTS // 3
+                ranks = np.lexsort((-scouts.logp, near, ~dips)).argsort()
+                chosen = ranks < (2 + self._dim // 2) * (not concave.all())
+                self._ascend(meter, entries, scouts[chosen], rng)
+        self.follow(meter, *promising_probes(meter, self.peaks[0]))
+        return self.modes
+
+    def _ascend(
+        self, meter: Meter, entries: Entries, starts: Climbers, rng: np.random.Generator
+    ) -> None:
+        if 0 < 4 * starts.points.size < meter.left:
+            starts.calibrate(meter, _TRIES)
+        going = list(map(Ascent, map(Peak, starts.points, starts.logp.tolist(), starts.bases)))
+        while going and meter.left > self._dim * (self._dim + 10):
+            count, (points, logp) = int(np.clip(WORKERS // len(going), *_TRIALS)), known(entries)
+            trials = np.array([ascent.trials(points, logp, count, rng) for ascent in going])
+            values = meter(trials.reshape(-1, self._dim)).reshape(len(going), -1)
+            for ascent, *results in zip(going, trials, values):
+                ascent.learn(*results)
+            ended = [a for a in going if a.done or len(a.heights) > _MOST_CALLS * self._dim]
+            for ascent in ended:
+                self._confirm(meter, ascent.place)
+            going = self._hopeful(meter, [a for a in going if a not in ended])
+        for ascent in going:
+            self._confirm(meter, ascent.place)
+
+    def _hopeful(self, meter: Meter, going: list[Ascent]) -> list[Ascent]:
+        """Drop the scouts that have reached a known peak, or are too slow to rival the best."""
+        if not (self.started and going):
+            return going
+        top, span = self.peaks[0].logp, _SPAN * self._dim
+        going = sorted(going, key=lambda ascent: -ascent.place.logp)
+        if going[0].place.logp > top + BUMP:
+            # One scout is bound for a better peak, and only the next best goes on with it.
+            going = going[:2]
+        points, logp = (
+            np.array([a.place.point for a in going]),
+            np.array([a.place.logp for a in going]),
+        )
+        hopes = logp + _SPANS_AHEAD * np.array([ascent.gain(span) for ascent in going])
+        kept = self.is_outside(meter, points, logp) & (hopes > top - NEGLIGIBLE)
+        return [ascent for ascent, keep in zip(going, kept) if keep]
+
+    def _confirm(self, meter: Meter, place: Peak) -> None:
+        """Finish a climb by differences, unless it has ended far below the best peak."""
+        if not self.started or place.log_mass > self.peaks[0].log_mass - 2 * NEGLIGIBLE:
+            climber = Climbers.start(place.point[None], np.array([place.logp]), place.basis)
+            self._climb(meter, self._apart(meter, climber.stalled()))
