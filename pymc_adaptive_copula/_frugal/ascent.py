@@ -9,12 +9,15 @@ from scipy import linalg, optimize
 
 from .._adaptation.peaks import Peak
 from .._arrays import Floats
+from .._proposals.weighted import cholesky
 
 # Prior SDs in a basis where the last Hessian is the identity: of the slopes, which are vague, of
 # the change in the Hessian, and of the cubic terms, which is chosen from these by likelihood.
 _SLOPE_SD, _CURVATURE_SD, _CUBIC_SDS = 1e3, 0.6, (0.003, 0.01, 0.03, 0.1)
 # A value is missed by this much anyway, and by this share of whatever no quadratic could explain.
 _SLACK, _WILD_SHARE, _WILD_CURVATURE, _WILD_NATS = 0.01, 0.1, 5.0, 30.0
+# Points further off than this many SDs, or nats, say nothing of the place, and would overflow.
+_FARTHEST, _DEEPEST = 1e6, 1e100
 # One step changes a curvature of the basis by this factor at most.
 _MOST_CHANGE = 2.0
 # The trust region's first and least radius, in SDs. It doubles or halves at these shares of the
@@ -83,23 +86,27 @@ class Ascent:
 
 def _local_model(place: Peak, points: Floats, logp: Floats) -> tuple[Floats, Floats, Floats]:
     """Return the slopes, the negative Hessian and the slopes' covariance, in the place's basis."""
-    dim, usable = len(place.point), np.isfinite(logp) & (points != place.point).any(axis=1)
+    dim, usable = (
+        len(place.point),
+        (logp > place.logp - _DEEPEST) & (points != place.point).any(axis=1),
+    )
     sds = np.abs(place.basis).max(axis=0)
     z = (points[usable] - place.point) / sds @ np.linalg.pinv(place.basis / sds)
-    nearest = np.argsort((z * z).sum(axis=1))[: (dim + 1) * (dim + 2) // 2 + dim]
+    nearest = np.argsort(squares := (z * z).sum(axis=1))[: (dim + 1) * (dim + 2) // 2 + dim]
+    nearest = nearest[squares[nearest] < _FARTHEST**2]
     z = z[nearest]
+    if not len(z):
+        return np.zeros(dim), np.eye(dim), np.eye(dim)
     products, squares = z @ z.T, (z * z).sum(axis=1)
-    excess = logp[usable][nearest] - place.logp + squares / 2
+    excess = np.minimum(logp[usable][nearest] - place.logp, _DEEPEST) + squares / 2
     wild = _WILD_SHARE * np.maximum(np.abs(excess) - _WILD_CURVATURE * squares - _WILD_NATS, 0)
     fits = []
     for cubic in _CUBIC_SDS:
         covariance = _SLOPE_SD**2 * products + (_CURVATURE_SD * products) ** 2
         covariance += cubic**2 * products**3
         covariance += np.diag((cubic**2 / _CURVATURE_SD * squares**2) ** 2 + _SLACK**2 + wild**2)
-        scales = np.sqrt(np.clip(covariance.diagonal(), 0, 1e300))
-        correlation = np.nan_to_num(covariance / scales / scales[:, None])
-        np.fill_diagonal(correlation, 1 + 1e-11)
-        root = np.linalg.cholesky(correlation)
+        scales = np.sqrt(covariance.diagonal())
+        root = cholesky(covariance / scales / scales[:, None] + 1e-11 * np.eye(len(z)))
         whitened = linalg.solve_triangular(root, np.c_[excess, z] / scales[:, None], lower=True)
         score = -whitened[:, 0] @ whitened[:, 0] / 2 - np.log(root.diagonal() * scales).sum()
         fits.append((score, root, scales, whitened))

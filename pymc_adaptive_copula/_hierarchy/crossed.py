@@ -196,11 +196,16 @@ class CrossedMarginal(Marginal):
     def charged(self, points: Floats) -> tuple[Floats, int]:
         """See `Density`."""
         before, masses = self.made, np.empty(len(points))
+        *_, passes, normal = self.sketching
+        rough = passes * self.crossing.pass_price(normal)[0]
         shared = np.empty((len(points), len(self.groups.shared)))
         for n, point in enumerate(points):
-            found = self._sketch(point)
+            made, found = self.made, self._sketch(point)
             shared[n], masses[n] = self._shared(point, found), self._mass(found)
-        return super().charged(shared)[0] + masses, self.made - before
+            if self.wary and not normal and self.made - made >= rough:
+                masses[n] = -np.inf
+        masses[masses > -np.inf] += super().charged(shared[masses > -np.inf])[0]
+        return masses, self.made - before
 
     def piloted(
         self,
@@ -217,12 +222,14 @@ class CrossedMarginal(Marginal):
         sweep = CrossedSweep(*kept, *own)  # type: ignore[call-arg]
         if normal:
             return sweep, state
-        pilot, chance = replace(sweep, sweeps=1, shifts=_MOST_SHIFTS, period=4).reseeded(rng), _AIM
+        pilot, chance = replace(sweep, shifts=_MOST_SHIFTS, period=4).reseeded(rng), _AIM
+        before = self.made
         for n in range(_PILOT):
             if self.made + 2 * pilot.most_evaluations() > budget:
                 break
             state, draws, latest = pilot.trial(state, 1, density)
             self.made += int(draws.evaluations.sum())
+            self.sweep_price = (self.made - before) // (n + 1)
             chance += (latest - chance) / min(n + 1, _PILOT / 2)
             step = pilot.step * np.exp(2 * (latest - _AIM) / np.sqrt(n + 1))
             pilot.step = float(np.clip(step, _SHORTEST_STEP, 1))

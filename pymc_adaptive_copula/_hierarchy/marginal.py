@@ -45,6 +45,11 @@ class Marginal(Density):
     start : ndarray
         The frame that Newton's method begins from. While `following`, it is the best point's so
         far.
+    sweep_price : int
+        The evaluations in a sweep, where a pilot run has measured them.
+    wary : bool
+        Whether a point counts as impossible if Newton's method takes all its passes there. That is
+        for scouts, which would otherwise climb on rough values far from the posterior.
     """
 
     def __init__(self, density: Density, grouping: Grouping, point: Floats) -> None:
@@ -56,7 +61,7 @@ class Marginal(Density):
         size = len(grouping.blocks)
         # The search needs no more than the mode's neighbourhood, for which three nodes do.
         self.passes, self.nodes = FAR_PASSES, quadrature(size, 3 if size == 1 else None)
-        self.made = 0
+        self.made, self.sweep_price, self.wary = 0, 0, False
 
     @property
     def price(self) -> int:  # type: ignore[override]
@@ -125,15 +130,20 @@ class Marginal(Density):
 
     def charged(self, points: Floats) -> tuple[Floats, int]:
         """See `Density`."""
-        before, values = self.made, np.empty(len(points))
+        before, values = self.made, np.full(len(points), -np.inf)
         frame, best = np.empty(self.start.shape), self.start
+        stencil = stencil_size(len(self.groups.blocks))
         with self.groups.tape.workspace() as workspace:
             for n, shared in enumerate(points):
-                self.made += groups.standardise(workspace, shared, self.start, frame, self.passes)
+                made = groups.standardise(workspace, shared, self.start, frame, self.passes)
+                self.made += made
+                if self.wary and self.passes > 1 and made == self.passes * stencil:
+                    continue
+                self.made += len(self.nodes)
                 values[n] = groups.integrate(workspace, frame, self.nodes, NO_SEED).sum()
                 if self.following and self._best < values[n] < np.inf:
                     self._best, best = values[n], frame.copy()
-        self.start, self.made = best, self.made + len(points) * len(self.nodes)
+        self.start = best
         return values, self.made - before
 
     def __call__(self, points: Floats) -> Floats:

@@ -61,7 +61,9 @@ class HierarchyPolicy(DefaultPolicy):
             tuner = self._shared
             if tuner is not None and not self._joint:
                 tuner.spent = marginal.made
+                marginal.wary = tuner.search.started and tuner.stage == "searching"
                 tuner.advance(marginal, rng)
+                marginal.wary = False
                 self.stage, self.report.history = tuner.stage, tuner.history
             if not (self._inspected or self._joint) and (tuner is None or tuner.rounds):
                 self._inspect(marginal, density, rng)
@@ -139,7 +141,7 @@ class HierarchyPolicy(DefaultPolicy):
 
     def _finish(self, marginal: Marginal, density: Density, rng: np.random.Generator) -> State:
         tuner, grouping, report = self._shared, self._grouping, self.report
-        proposal, start, points, sweeps = None, np.empty(0), np.empty((2, 0)), 1
+        proposal, start, points = None, np.empty(0), np.empty((2, 0))
         if tuner is not None and (rounds := tuner.rounds) is not None:
             report.findings += review(tuner, Meter(marginal, tuner.budget, marginal.made))
             report.evidence = rounds.pool.log_evidence, rounds.pool.evidence_error
@@ -147,12 +149,11 @@ class HierarchyPolicy(DefaultPolicy):
             proposal, start = rounds.proposal, tuner.pick_start(rng).point
             spare = max((tuner.budget - marginal.made) // marginal.price // 2, 2)
             points = tuner.typical().resample(rng, min(20 + 4 * proposal.dim, spare))
-            sweeps = jumps_for(rounds, marginal.made // marginal.usual_price // self.options.chains)
         summary = Summary.of(marginal, points, rng)
         sweep = CarryingSweep(
             summary.completing(proposal),
             Stream.start(rng, BLOCK_SIZE),
-            sweeps,
+            1,
             marginal.start,
             marginal.passes,
             marginal.evidence_draws(marginal.completed(self._centre()), rng),
@@ -163,6 +164,11 @@ class HierarchyPolicy(DefaultPolicy):
             budget = self.budget(len(state.point))
             sweep, state = marginal.piloted(sweep, state, density, budget, rng)
             crossed = {marginal.crossing.names: len(marginal.crossing.inner)}
+        if tuner is not None and tuner.rounds is not None:
+            spent = marginal.made // self.options.chains
+            sweep.sweeps = jumps_for(
+                tuner.rounds, spent // max(marginal.usual_price, marginal.sweep_price)
+            )
         size, count = grouping.blocks.shape
         report.notes.append(
             _findings.groups_found(grouping.names, count, size, len(start), crossed)
