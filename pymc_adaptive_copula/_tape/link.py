@@ -69,6 +69,14 @@ class _Linker:
                 if source.late == step.late and source.kind != "input":
                     waits = source.length > self._tile and not aligned
                     step.stage = max(step.stage, source.stage + waits)
+        # Data are spread out beside their first reader, so that they need only a tile of memory.
+        firsts: dict[Step, int] = {}
+        for step in self._plan.steps:
+            for source, aligned in _reads(step):
+                if source.kind == "spread":
+                    source.stage = firsts[source] = min(
+                        firsts.get(source, step.stage), step.stage * aligned
+                    )
         blocks = []
         for (*_, length), group in groupby(sorted(self._plan.steps, key=key), key):
             steps = list(group)
