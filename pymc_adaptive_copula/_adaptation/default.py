@@ -106,7 +106,8 @@ def choose_moves(
     jumps = jumps_for(rounds, spent)
     if options.antithetic:
         walks = 2 * (latest.efficiency < _STICKY)
-        increments = local_increments(rounds)
+        # Only if each member of a pair is a draw of its own are the draws negatively correlated.
+        jumps, increments = jumps if walks else 1, local_increments(rounds)
         return Sweep.build(
             rng, rounds.proposal, increments, antithetic=True, jumps=jumps, walks=walks
         )

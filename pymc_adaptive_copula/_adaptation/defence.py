@@ -18,7 +18,8 @@ from .components import Fit
 from .pool import relative
 
 # Within a component: the floor of the family's heavy terms together, and of any other term.
-_HEAVY_FLOOR, _LIGHT_FLOOR = 0.06, 0.005
+# The first is half the paper's weight. Less leaves thin the tails that a short tuning never sees.
+_HEAVY_FLOOR, _LIGHT_FLOOR = 0.15, 0.005
 # Tuning draws this share from a wider t, in few dimensions and in many, where its draws seldom hit.
 _EXPLORED = (10, 30), (0.45, 0.15)
 # That t is wider by this over the root of the dimension, and wider again along a map's drivers.

@@ -21,10 +21,10 @@ _DISTANCES = np.array([4.5, 7.0, 10.5, 16.0])
 _REMOTE = 6.0
 # A probe deserves a climb if it drops by under this share of what a normal density would.
 _SHALLOW = 1 / 6
-# A probe is uncovered if the target exceeds the proposal there by this many nats...
+# A peak is uncovered if the target exceeds the proposal there by this many nats.
 UNCOVERED = 3.0
-# ...and needs a component if such probes hold this share of the parameter's variance.
-_STAKE = 0.01
+# Probes where it does so by this many need a component, if they hold this share of the variance.
+_THIN, _STAKE = 1.5, 0.01
 # Probes that climb: the coordinates that get them, their distances, and their steps.
 _PROFILES, _PROFILED, _PROFILE_STEPS = 2, np.array([-5.0, -3.0, 3.0, 5.0]), 5
 # A place that they reach needs a component if it seems to have this much of the mass.
@@ -64,7 +64,7 @@ def uncovered_ridges(
     mean, factor = fit.mean, fit.factor
     points, logp = _probe(meter, mean, factor)
     logp -= log_evidence
-    thin = logp - proposal.logpdf(points.reshape(-1, len(mean))).reshape(logp.shape) > UNCOVERED
+    thin = logp - proposal.logpdf(points.reshape(-1, len(mean))).reshape(logp.shape) > _THIN
     top = -np.log(np.sqrt(2 * np.pi) * np.diag(factor)).sum()
     masses = np.where(thin, np.exp(np.minimum(logp - top, 50)), 0.0)
     found = []

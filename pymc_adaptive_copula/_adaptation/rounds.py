@@ -47,6 +47,8 @@ _ROUND_WORK, _COMPONENT_WORK, _BEND_WORK = 250, 60, 2000
 _MATRIX_WORK = 2.5
 # Beyond this a map has too many candidate terms for the weights to choose from.
 _MOST_BENT_DIMENSIONS = 80
+# A sample is like a t if nearly all of this many coordinates, or more, have this excess kurtosis.
+_T_DIMENSIONS, _T_KURTOSIS = 4, 0.3
 _LIGHT = 0.005
 # A component with less mass than this is dropped, and only a heavy one is probed or bent.
 LEAST_MASS, _HEAVY = 1e-6, 0.03
@@ -81,7 +83,7 @@ class Rounds:
         self._least = max(100, 12 * dim, min(dim**2 // 3, 30 * dim))
         self._size = max(_FIRST_ROUND // (1 + options.thrifty), 3 * self._least)
         self._noise = options.noise
-        self._merges_left, self._clean_rounds = _FAILURES, 0
+        self._merges_left, self._clean_rounds, self._is_poor = _FAILURES, 0, False
         self._records, self._idle = np.full(3, -np.inf), 0
         self._splits_left, self._probings_left, self.work = _FAILURES, _PROBINGS, 0.0
 
@@ -140,14 +142,17 @@ class Rounds:
         # Noise in the values adds to every divergence, and no proposal can take it away.
         floor = (power * self._noise) ** 2 / 2
         before = float(sample.weights @ (logp - self.proposal.logpdf(sample.points))) - floor
-        bendable = before > _NEEDS_NO_BEND and self.dim <= _MOST_BENT_DIMENSIONS
+        # To a map the tails of a multivariate t look like many funnels, so the copula goes first.
+        is_like_t = self.dim >= _T_DIMENSIONS and np.quantile(sample.shape[1], 0.1) > _T_KURTOSIS
+        waits = is_like_t and not self._is_poor and not any(fit.narrow for fit in self.fits)
+        bendable = before > _NEEDS_NO_BEND and self.dim <= _MOST_BENT_DIMENSIONS and not waits
 
         def divergence(candidate: Candidate) -> float:
             return float(sample.weights @ (logp - candidate.logq)) - floor + 2 * candidate.noise
 
         memberships = self._memberships(sample)
         best = self._refitted(self.fits, memberships, sample, logp, bendable)
-        if len(self.fits) > 1 and self._merges_left:
+        if best.masses[0] < 1 - _LIGHT and self._merges_left:
             # Climbs may have stopped at several places along one curved ridge.
             whole = Fit.around(self._family, *sample.moments)
             merged = self._refitted([whole], np.ones((1, len(logp))), sample, logp, bendable)
@@ -155,6 +160,7 @@ class Rounds:
             best = merged if loss < _LEAST_GAIN and merged.fits[0].narrow else best
             self._merges_left -= loss > _CLOSE or not merged.fits[0].narrow
         poor = divergence(best) > _POOR + _POOR_PER_DIMENSION * self.dim
+        self._is_poor = poor and power == 1
         least_gain = max(_LEAST_GAIN, _LEAST_SHARE * before)
         level = before - divergence(best) < least_gain or self._idle > 1
         # In many dimensions, no few components mend a fit whose weights still need tempering.
