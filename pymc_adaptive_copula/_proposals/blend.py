@@ -32,6 +32,13 @@ class Blend:
         """The log of `weights`."""
         return np.log(self.weights)
 
+    @cached_property
+    def _terms(self) -> tuple[Copula | None, Ellipticals]:
+        """The same, with a copula that is merely a normal among the components, which is faster."""
+        if self.copula is None or (normal := self.copula.as_normal()) is None:
+            return self.copula, self.components
+        return None, Ellipticals.stack([normal, self.components])
+
     def check(self) -> None:
         """See `storable`."""
         fits = self.copula is None or len(self.copula.marginals.means) == self.dim
@@ -50,7 +57,8 @@ class Blend:
         That sharpens a fit to the draws, but makes them dependent: it is for tuning alone.
         """
         sizes = rng.multinomial(count, self.weights)
-        first = len(sizes) - len(self.components)
+        copula, components = self._terms
+        first = len(sizes) - len(components)
         points = np.empty((count, self.dim))
         places = np.split(rng.permutation(count), np.cumsum(sizes)[:-1])
         for term, rows in enumerate(places):
@@ -60,18 +68,17 @@ class Blend:
             if balanced and len(rows) > 10 * self.dim + 50:
                 mean, factor = WeightedSample.normalised(normals, np.ones(len(rows))).moments
                 normals = (normals - mean) @ invert_factor(factor).T
-            if self.copula is not None and term == 0:
-                points[rows] = self.copula.transform(normals, rng)
+            if copula is not None and term == 0:
+                points[rows] = copula.transform(normals, rng)
             else:
-                points[rows] = self.components.transform(term - first, normals, rng)
+                points[rows] = components.transform(term - first, normals, rng)
         return points
 
     def log_terms(self, points: Floats) -> Floats:
         """Return each term's own log density, as (term, point)."""
-        terms = self.components.logpdf(points)
-        if self.copula is None:
-            return terms
-        return np.concatenate([self.copula.logpdf(points)[None], terms])
+        copula, components = self._terms
+        terms = components.logpdf(points)
+        return terms if copula is None else np.concatenate([copula.logpdf(points)[None], terms])
 
     def logpdf(self, points: Floats) -> Floats:
         """Return the log density of each row."""

@@ -76,6 +76,15 @@ class Copula:
         """The degrees of freedom, infinite for the Gaussian copula."""
         return float(self.scores.dofs[0])
 
+    def as_normal(self) -> Ellipticals | None:
+        """Return the multivariate normal that it is, if it is one."""
+        if self.dof < np.inf or not self.marginals.is_normal.all():
+            return None
+        means, sds = self.marginals.means[:, 0], self.marginals.sds[:, 0]
+        return Ellipticals.single(
+            means + sds * self.scores.means[0], sds[:, None] * self.scores.factors[0]
+        )
+
     @cached_property
     def tables(self) -> tuple[Array, ...]:
         """The splines, as `_kernels.spline` takes them."""

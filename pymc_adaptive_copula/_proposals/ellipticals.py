@@ -83,7 +83,8 @@ class Ellipticals:
             shape = seen.setdefault(mean.tobytes(), len(owners))
             if shape < len(owners):
                 ratio = self.factors[owners[shape], 0, 0] / factor[0, 0]
-                if np.allclose(ratio * factor, self.factors[owners[shape]], rtol=1e-14, atol=0):
+                owned = self.factors[owners[shape]]
+                if (np.abs(ratio * factor - owned) <= 1e-14 * np.abs(owned)).all():
                     shapes[k], precisions[k] = shape, ratio**2
                     continue
             shapes[k] = len(owners)

@@ -32,10 +32,14 @@ class CopulaFamily:
     def refitted(
         self, sample: WeightedSample, accepted: float, cautious: bool = False
     ) -> "CopulaFamily":
-        """Refit the adaptive terms. If `cautious`, each mixture marginal must win by AIC."""
+        """Refit the adaptive terms.
+
+        If `cautious`, each mixture marginal must win by AIC, and a t copula needs one to win.
+        """
         heavy = Ellipticals.t_with_moments(*sample.moments, DEFENSIVE_DOF)
         marginals = Marginals.fit(sample, cautious).pruned(sample, cautious)
-        copula = Copula.fit(sample, marginals)
+        plain = cautious and marginals.is_normal.all()
+        copula = Copula.normal(*sample.moments) if plain else Copula.fit(sample, marginals)
         return replace(self, copula=copula, heavy=heavy)
 
     def second_stage(self, fixed_component: bool) -> "CopulaFamily":
