@@ -12,7 +12,8 @@ import measuring
 import pymc_adaptive_copula as pac
 from hard_target_suite import score
 from hard_targets import CASES
-from pymc_adaptive_copula._adaptation import default, modes, rounds, tuner
+from pymc_adaptive_copula._adaptation import default, modes, ridges, rounds, tuner
+from pymc_adaptive_copula._target import grouping
 
 
 def _no_probes(meter: object, peak: object) -> tuple[np.ndarray, np.ndarray]:
@@ -38,11 +39,13 @@ STAGES = {
         ["mroz-mixture"],
         [(modes, "promising_probes", _no_probes), (rounds, "_PROBINGS", 0)],
     ),
+    "profiles": (["ridge"], [(ridges, "_uncovered_ends", lambda *_: [])]),
     "follow-up climbs": (["mroz-laplace"], [(tuner, "_FOLLOW_UPS", 0)]),
     "maps": (["banana"], [(rounds, "_MOST_BENT_DIMENSIONS", 0)]),
     "splits and merges": (["cross"], [(rounds, "_FAILURES", 0)]),
     "local moves": (["cps"], [(default, "LocalSweep", _jumps_only)]),
     "groups": (["centred-schools"], [(pac, "TCopulaIMH", partial(pac.TCopulaIMH, effects=False))]),
+    "further factors": (["nested-funnel"], [(grouping, "_further_factors", lambda *_: {})]),
 }
 
 

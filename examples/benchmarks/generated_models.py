@@ -52,10 +52,10 @@ def regression(likelihood: str, rows: int = 2000) -> None:
         pm.Normal("y", line, scale, observed=signal + noise)
 
 
-def _logistic_mixed(X: np.ndarray, y: np.ndarray, group: np.ndarray) -> None:
+def _logistic_mixed(X: np.ndarray, y: np.ndarray, group: np.ndarray, more: object = 0) -> None:
     effects = pm.HalfNormal("scale", 2) * pm.Normal("z", shape=int(group.max()) + 1)
     line = pm.Normal("intercept", 0, 5) + X @ pm.Normal("beta", 0, 5, shape=X.shape[1])
-    pm.Bernoulli("y", logit_p=line + effects[group], observed=y)
+    pm.Bernoulli("y", logit_p=line + effects[group] + more, observed=y)
 
 
 def mixed(groups: int) -> None:
@@ -72,12 +72,44 @@ def verbal_aggression() -> None:
     _logistic_mixed(X.to_numpy(float), y.to_numpy(), pd.factorize(person)[0])
 
 
+def people_and_items() -> None:
+    """Cross the same people with the 24 items that they answered."""
+    X, y, person = pac.datasets.load_verbagg()
+    people = pd.factorize(person)[0]
+    item = pd.Series(people).groupby(people).cumcount().to_numpy()
+    _logistic_mixed(
+        X.to_numpy(float),
+        y.to_numpy(),
+        people,
+        pm.HalfNormal("item_sd", 2) * pm.Normal("item", shape=24)[item],
+    )
+
+
+def item_responses() -> None:
+    """Fit a two-parameter item response model to 150 people and 15 items, all centred."""
+    rng = np.random.default_rng(0)
+    skill, slope, hardness = (
+        rng.normal(size=(150, 1)),
+        rng.lognormal(0, 0.3, 15),
+        rng.normal(size=15),
+    )
+    y = rng.logistic(size=(150, 15)) < slope * (skill - hardness)
+    slopes = pm.LogNormal("slope", 0, pm.HalfNormal("slope_sd"), shape=15)
+    levels = pm.Normal(
+        "hardness", pm.Normal("mean", 0, 3), pm.HalfNormal("hardness_sd", 2), shape=15
+    )
+    skills = pm.Normal("skill", 0, pm.HalfNormal("skill_sd", 2), shape=(150, 1))
+    pm.Bernoulli("y", logit_p=slopes * (skills - levels), observed=y)
+
+
 _KINDS = "mixture, ordinal, categorical, zero-inflated, negative binomial, beta, censored"
 LIKELIHOODS: dict[str, Callable[[], None]] = {
     kind: partial(regression, kind) for kind in _KINDS.split(", ")
 }
 MIXED: dict[str, Callable[[], None]] = {
     "verbal aggression": verbal_aggression,
+    "people and items": people_and_items,
+    "item responses": item_responses,
     "1,000 groups": partial(mixed, 1000),
     "10,000 groups": partial(mixed, 10_000),
 }

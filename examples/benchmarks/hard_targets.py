@@ -149,6 +149,18 @@ def funnel() -> Case:
     return model, {"v": (0.0, 3.0), "standardised": (0.0, 1.0)}
 
 
+def nested_funnel() -> Case:
+    """Nest 120 effects in 30, whose scale is unknown. There are no data."""
+    with pm.Model() as model:
+        outer = pm.Normal("outer", 0, pt.exp(pm.Normal("v") / 2), shape=30)
+        pm.Normal("inner", outer[np.arange(120) // 4], 0.5, shape=120)
+    return model, {
+        "v": (0, 1),
+        "outer": (0, np.exp(0.25)),
+        "inner": (0, (np.exp(0.5) + 0.25) ** 0.5),
+    }
+
+
 def five_hundred() -> Case:
     """Take 500 independent, skewed coordinates."""
     shapes = np.linspace(2, 20, 500)
@@ -257,5 +269,6 @@ CASES: dict[str, Callable[[], Case]] = {
     "cps": lambda: (cps_quantile(), stored_truth("cps-0.1")),
     "centred-schools": lambda: eight_schools(centred=True),
     "funnel": funnel,
+    "nested-funnel": nested_funnel,
     "500-dimensions": five_hundred,
 }

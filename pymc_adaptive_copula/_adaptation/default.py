@@ -26,10 +26,6 @@ from .tuner import Tuner
 _REPLAYED_DRAWS = 1000
 # Tuning must not depend on a run's length, which a checkpoint can extend, so it assumes one.
 _USUAL_DRAWS, _MOST_JUMPS = 4000, 8
-# In about nanoseconds: the least arithmetic of a round, and that of a proposal for each dimension.
-_ROUND_WORK, _PROPOSAL_WORK = 4e6, 80
-# That arithmetic earns a cheap model a second jump. More would add evaluations for little time.
-_MOST_WITH_ARITHMETIC = 15_000
 # Beyond this, local moves cannot save a hopeless fit, and would only delay its end.
 _MOST_LOCAL_DIMENSIONS = 80
 # Antithetic pairs know nothing of weights, so a fit this inefficient gets two walks in every draw.
@@ -65,10 +61,7 @@ class DefaultPolicy(Policy):
         self.report.evidence = pool.log_evidence, pool.evidence_error
         self.spent, self._tuner, self.typical = meter.spent, None, tuner.typical()
         state = tuner.pick_start(rng)
-        spent = self.spent // self.options.chains
-        spent = max(spent, min(spent + _arithmetic(tuner, density), _MOST_WITH_ARITHMETIC))
-        self.transition = choose_moves(tuner.rounds, self.options, spent, rng)
-        self.replay = replayed(pool.rounds[-1], state, rng)
+        self._begin(tuner.rounds, state, rng)
         return state
 
     def _new_tuner(self, density: Density, state: State) -> Tuner:
@@ -78,11 +71,9 @@ class DefaultPolicy(Policy):
         self._tuner = Tuner(self.options, state, self.budget(len(state.point)), self._search_kind)
         return self._tuner
 
-
-def _arithmetic(tuner: Tuner, density: Density) -> int:
-    """Return the proposals that could have been made and evaluated in the time of tuning's fits."""
-    each = density.work + _PROPOSAL_WORK * len(tuner.start.point)
-    return int(_ROUND_WORK * len(tuner.history) / each / tuner.options.chains)
+    def _begin(self, rounds: Rounds, state: State, rng: np.random.Generator) -> None:
+        self.transition = choose_moves(rounds, self.options, self.spent // self.options.chains, rng)
+        self.replay = replayed(rounds.pool.rounds[-1], state, rng)
 
 
 def jumps_for(rounds: Rounds, spent: int) -> int:

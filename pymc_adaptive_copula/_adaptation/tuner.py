@@ -139,10 +139,9 @@ class Tuner:
         higher = latest.logp.max() > main.logp + len(main.point)
         if self._follow_ups <= _RESERVED_FOLLOW_UPS * (not higher):
             return False
+        scores = latest.logp if higher else latest.log_weights
         away = self.search.is_outside(meter, latest.points, latest.logp)
-        best = [
-            int(np.where(away, latest.logp if higher else latest.log_weights, -np.inf).argmax())
-        ]
+        best = [int(np.where(away, scores, -np.inf).argmax())]
         budget, meter.budget = meter.budget, (meter.spent + meter.budget) // 2
         self.search.follow(meter, latest.points[best], latest.logp[best])
         meter.budget, self._follow_ups = budget, self._follow_ups - 1

@@ -14,8 +14,6 @@ from .weighted import WeightedSample
 
 # The paper's 1000 stands for the Gaussian copula.
 _DOFS = (np.inf, 10.0, 5.0, 3.0)
-# One number is chosen well enough from this many points, if so many are effective.
-_ENOUGH_POINTS, _ENOUGH_PER_DIMENSION = 1500, 15
 
 
 @storable("copula")
@@ -44,16 +42,10 @@ class Copula:
         return cls(Marginals.normal(mean, sds), scores)
 
     @classmethod
-    def fit(
-        cls, sample: WeightedSample, marginals: Marginals, dofs: tuple[float, ...] = _DOFS
-    ) -> "Copula":
+    def fit(cls, sample: WeightedSample, marginals: Marginals) -> "Copula":
         """Choose the degrees of freedom by profile likelihood."""
-        if len(dofs) > 1 and (stride := len(sample.weights) // _ENOUGH_POINTS) > 1:
-            some = WeightedSample.normalised(sample.points[::stride], sample.weights[::stride])
-            if some.size > _ENOUGH_PER_DIMENSION * sample.dim:
-                dofs = (cls.fit(some, marginals).dof,)
         best, best_score = cls.normal(*sample.moments), -np.inf
-        for dof in dofs:
+        for dof in _DOFS:
             scores, log_volume = spline.inverse(sample.points, *marginals.spline_tables(dof))
             scored = WeightedSample(scores, sample.weights)
             mean, factor = scored.moments

@@ -13,9 +13,6 @@ from .._kernels.player import Workspace, play_rows
 from . import library
 from .instructions import FIELDS, compiled, source_of
 
-# In nanoseconds: an average formula, and one term of a matrix product.
-_ELEMENT_WORK, _TERM_WORK = 0.3, 0.03
-
 
 @dataclass(eq=False)
 class Tape:
@@ -40,13 +37,6 @@ class Tape:
     ports: Ints
     batched: bool
     _idle: list[Workspace] = field(default_factory=list)
-
-    @property
-    def work(self) -> float:
-        """About how many nanoseconds a point takes in a batch, from the elements computed."""
-        elements, extras = self.code[:, FIELDS.index("count")], self.code[:, FIELDS.index("extra")]
-        is_product = np.array(self.kinds)[self.code[:, 0]] == "product"
-        return float(elements @ np.where(is_product, _TERM_WORK * extras, _ELEMENT_WORK))
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_idle": []}

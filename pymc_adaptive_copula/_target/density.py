@@ -49,8 +49,6 @@ class ModelDensity(Density):
         self.integrated = 0 if self.conditional else snapshot.integrated
         self.costly = snapshot.logp.holds_gil
         compiled = isinstance(snapshot.logp.singly, OnePointEvaluator) and not self.integrated
-        if isinstance(single := snapshot.logp.singly, OnePointEvaluator):
-            self.work = single.tape.work
         self.lends_tape = compiled and not self.conditional and not len(self._angles)
 
     def __call__(self, points: Floats) -> Floats:

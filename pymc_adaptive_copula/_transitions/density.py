@@ -25,11 +25,8 @@ class Density:
         Whether it runs a user's own code.
     price : int
         The most evaluations of the model that one value can take.
-    work : float
-        About how many nanoseconds a value takes, as counted from a tape; infinite without one.
     """
 
-    work = np.inf
     integrated = 0
     costly = False
     price = 1
