@@ -143,6 +143,15 @@ def groups_misfit(labels: list[str]) -> str:
     )
 
 
+def crossed_modes(names: tuple[str, ...]) -> str:
+    """Say that crossed effects have modes between which no chain moves."""
+    return (
+        f"The effects {', '.join(names)} have several modes, and each chain keeps to one, so the "
+        "draws and the evidence miss the others. Remove symmetries from the model, for instance by "
+        "making one loading positive."
+    )
+
+
 def noisy_likelihood(noise: float) -> str:
     """Say what it means that a black box gave two values at one point."""
     return (

@@ -135,7 +135,7 @@ def test_tuning_keeps_to_its_budget(budget):
     assert idata["warmup_sample_stats"]["evaluations"].values.max() <= budget
 
 
-def test_a_crossed_effect_with_two_modes_is_left_to_the_search(caplog):
+def test_a_crossed_effect_with_two_modes_is_left_to_the_search():
     with pm.Model() as model:
         b = pm.Normal("b", 0, pm.LogNormal("scale", 0, 0.1), shape=3)
         pm.Normal("square", b[0] ** 2, 0.2, observed=2.0)
@@ -143,3 +143,15 @@ def test_a_crossed_effect_with_two_modes_is_left_to_the_search(caplog):
     draws = run(model, draws=3000).posterior["b"].values[..., 0]
     assert z_score(draws > 0, 0.5) < 4.5
     assert (np.abs((draws > 0).mean(axis=1) - 0.5) < 0.1).all()
+
+
+@pytest.mark.parametrize("items", [5, 55])
+def test_loadings_whose_signs_can_flip_are_sampled_whole_or_warned_about(items, messages):
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(60, 1)) * np.linspace(0.5, 1, items) + rng.normal(size=(60, items)) / 2
+    with pm.Model() as model:
+        product = pm.Normal("score", shape=(60, 1)) * pm.Normal("loading", shape=items)
+        pm.Normal("y", product, pm.HalfNormal("sigma"), observed=y)
+    positive = run(model, draws=300, chains=1).posterior["loading"].values[..., 0] > 0
+    assert ("several modes" in " ".join(messages)) == (items > 50)
+    assert items > 50 or z_score(positive, 0.5) < 4.5

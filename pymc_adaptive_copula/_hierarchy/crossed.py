@@ -23,7 +23,7 @@ _RESTING, _NEARLY_RESTING = 0.02, 1.0
 _RESTING_PASSES, _SLOPE_PASSES = 30, 5
 # This many more climbs look for a second mode: one at least this many SDs off, in some effect, and
 # at most this many nats lighter.
-_RESTARTS, _APART, _LIGHTER = 4, 3.0, 8.0
+_RESTARTS, _APART, _LIGHTER = 6, 3.0, 8.0
 # Draws that give the crossed effects' SDs at one point, which a regression then averages.
 _SD_DRAWS = 12
 # The pilot's sweeps, the acceptance that its joint steps aim at, and their shortest length.
@@ -66,7 +66,7 @@ class CrossedMarginal(Marginal):
 
     @property
     def set_up_price(self) -> int:
-        """The most that `set_out` or `is_one_hill` can take."""
+        """The most that `set_out` or `hills` can take."""
         passes = _RESTING_PASSES * (1 + _RESTARTS) + 3 + _SLOPE_PASSES * len(self.columns)
         return burn_in_price(self.crossing) + passes * self.crossing.pass_price(False)[1]
 
@@ -122,9 +122,12 @@ class CrossedMarginal(Marginal):
         self.sketching = found, point.copy(), np.array(slopes), NEAR_PASSES, False
         return moved < _NEARLY_RESTING
 
-    def _is_normal(self, point: Floats) -> bool:
+    def _is_normal(self, point: Floats, rng: np.random.Generator) -> bool:
         """Whether one step of Newton's method is exact. If so, outlines are made that way."""
-        first = self._sketch(point, self._from(self.sketching[0], 2, True))
+        # A product of effects looks quadratic where all are zero, so the step starts elsewhere.
+        centres, scales, _ = self._parts(self.sketching[0])
+        start = self.crossing.outline_around(rng.normal(centres, scales), scales)
+        first = self._sketch(point, self._from(start, 2, True))
         moved = self._distance(first, self._sketch(point, self._from(first, 1, True)))
         if normal := bool(moved < _EXACT and first[HEIGHT] > -np.inf):
             self.sketching = self._from(first, 2, True)
@@ -147,28 +150,29 @@ class CrossedMarginal(Marginal):
         self.made += 1
         if not abs(cells.sum() - logp) < 1e-8 * (1 + np.abs(cells).sum()):
             return None
-        if self._is_normal(point):
+        if self._is_normal(point, rng):
             return point
         start, point = self._burn_in(rng), self._means[: len(point)]
         return point if self._anchor(point, start) else None
 
-    def is_one_hill(self, point: Floats, rng: np.random.Generator) -> bool:
-        """Whether Newton's method comes to rest, and at one place from wherever it starts."""
-        if self.sketching[4] and self._is_normal(point):
-            return True
-        if not self._anchor(
-            point, self._burn_in(rng) if self.sketching[4] else self._sketch(point)
-        ):
-            return False
+    def hills(self, point: Floats, rng: np.random.Generator) -> int:
+        """Count the places where Newton's method comes to rest, up to two, from several starts."""
+        if (was_normal := self.sketching[4]) and self._is_normal(point, rng):
+            return 1
+        if not self._anchor(point, self._burn_in(rng) if was_normal else self._sketch(point)):
+            return 0
         main = self.sketching[0]
         centres, scales, _ = self._parts(main)
-        for offsets in np.hypot(centres, scales) * rng.standard_normal((_RESTARTS, self._count)):
+        starts = np.hypot(centres, scales) * rng.standard_normal((_RESTARTS, self._count))
+        # The signs of a product's factors can often change together.
+        starts[0] = -centres
+        for offsets in starts:
             start = self.crossing.outline_around(offsets, scales)
             found, moved = self._at_rest(point, start, _RESTING_PASSES)
             is_heavy = moved < _RESTING and found[HEIGHT] > main[HEIGHT] - _LIGHTER
             if is_heavy and self._distance(main, found) > _APART:
-                return False
-        return True
+                return 2
+        return 1
 
     def completed(self, point: Floats) -> Floats:
         """See `Marginal`."""

@@ -111,7 +111,7 @@ class HierarchyPolicy(DefaultPolicy):
         """At the mode: settle the frame, and see whether another way would be better."""
         self._inspected, grouping = True, self._grouping
         marginal.settle(self._centre())
-        if isinstance(marginal, CrossedMarginal) and not marginal.is_one_hill(self._centre(), rng):
+        if isinstance(marginal, CrossedMarginal) and not self._keeps(marginal, rng):
             self._grouping, self._marginal = replace(grouping, crossing=None), None
             return
         shared, frame, size = (
@@ -133,11 +133,19 @@ class HierarchyPolicy(DefaultPolicy):
         if (stray := np.flatnonzero(missed > MISSED_MASS)).size:
             self._joint = may_be_joint
             labels = list(map(density.label, grouping.blocks[0, stray]))
-            self.report.findings = [_findings.groups_misfit(labels)]
+            self.report.findings += [_findings.groups_misfit(labels)]
         elif may_be_joint and self._shared and self._shared.rounds:
             points = self._shared.rounds.proposal.sample(rng, 10 + 3 * len(marginal.columns))
             divergence = Summary.of(marginal, points, rng).divergence
             self._joint = divergence + skew.sum() < _JOINT_DIVERGENCE
+
+    def _keeps(self, marginal: CrossedMarginal, rng: np.random.Generator) -> bool:
+        """Whether crossed effects are still to be carried. If not, they count as shared."""
+        hills = marginal.hills(self._centre(), rng)
+        if hills > 1 and len(self._grouping.shared) > _JOINT_DIMENSIONS:
+            self.report.findings.append(_findings.crossed_modes(marginal.crossing.names))
+            return True
+        return hills == 1
 
     def _finish(self, marginal: Marginal, density: Density, rng: np.random.Generator) -> State:
         tuner, grouping, report = self._shared, self._grouping, self.report
