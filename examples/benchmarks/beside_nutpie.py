@@ -55,7 +55,7 @@ def _gap(ours: Any, theirs: Any, name: str) -> float:
     return max(float(np.abs(share - q).max()) for q, share in shares.items())
 
 
-def compare(name: str, seeds: int) -> dict[str, Any]:
+def compare(name: str, seeds: int, patience: float) -> dict[str, Any]:
     """Measure both samplers on one model. The gap is between our last run and nutpie's."""
     model = built(MODELS[name])
     names = [variable.name for variable in model.free_RVs]
@@ -64,7 +64,7 @@ def compare(name: str, seeds: int) -> dict[str, Any]:
     peers = dict(zip(adaptations, measuring.nutpie_runs(model, *adaptations)))
     pilots = {key: _peer_at_its_best(run, SHORT, names) for key, run in peers.items()}
     best = max(pilots, key=lambda key: pilots[key]["rate"])
-    draws = LONG if pilots[best]["seconds"] < PATIENCE else SHORT
+    draws = LONG if pilots[best]["seconds"] < patience else SHORT
     peer = pilots[best]
     if draws == LONG:
         rivals = [key for key in pilots if pilots[key]["rate"] > peer["rate"] / 3]
@@ -105,9 +105,10 @@ def main() -> None:
     parser.add_argument("suite", choices=SUITES)
     parser.add_argument("--models", nargs="+", choices=MODELS, help="by default the whole suite")
     parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--patience", type=float, default=PATIENCE, help="seconds, for a long run")
     arguments, rows = parser.parse_args(), []
     for name in arguments.models or SUITES[arguments.suite]:
-        rows.append(measuring.on_one_core(compare, name, arguments.seeds))
+        rows.append(measuring.on_one_core(compare, name, arguments.seeds, arguments.patience))
         # These come second, so that both samplers find their disk caches warm.
         for sampler in ("pac", "nutpie") if name in REAL else ():
             rows[-1][f"{sampler}_call_s"] = measuring.on_one_core(default_call, name, sampler)
