@@ -50,8 +50,8 @@ class Fit:
         The order that its map takes.
     noise : float
         The Kullback-Leibler divergence that the sample's noise is expected to have added.
-    narrow : bool
-        Whether its map follows a narrow ridge.
+    gain : float
+        What its map adds to the mean log density.
     bends_tried : int
         How many maps were fitted on the way, which is most of the work.
     """
@@ -62,8 +62,13 @@ class Fit:
     anchor: Floats | None = None
     axes: Floats | None = None
     noise: float = 0.0
-    narrow: bool = False
+    gain: float = 0.0
     bends_tried: int = 0
+
+    @property
+    def narrow(self) -> bool:
+        """Whether its map follows a narrow ridge."""
+        return self.gain > _NARROW_BEND
 
     @classmethod
     def around(cls, family: Kind, mean: Floats, factor: Floats) -> "Fit":
@@ -101,17 +106,7 @@ def refit(family: Kind, sample: WeightedSample, before: Fit, bendable: bool, tur
             Component(_reference(family, references), found.bend),
             found.parameters / sample.size / 2,
         )
-        fits.append(
-            Fit(
-                bent,
-                mean,
-                factor,
-                before.anchor,
-                found.axes,
-                noise + extra,
-                found.gain > _NARROW_BEND,
-            )
-        )
+        fits.append(Fit(bent, mean, factor, before.anchor, found.axes, noise + extra, found.gain))
     # Skewness and kurtosis give about what the copula's marginals could gain (Jones and Sibson
     # 1987).
     if found is None or (

@@ -263,7 +263,9 @@ class Rounds:
         )
         # A tail that holds little of the sample leans on the whole.
         stay = (stays + _TAIL_PRIOR * sample.weights @ self._stays) / (masses + _TAIL_PRIOR)
-        return float(2 * stay.max() - 1)
+        # A map is less right beyond its sample, the more it bends. Narrow ones are probed there.
+        doubt = self.masses @ [fit.gain * (not fit.narrow) for fit in self.fits]
+        return float((2 * stay.max() - 1) * (1 + doubt))
 
     def covers(self, peak: Peak) -> bool:
         """Whether the proposal is about as dense at a peak as the target is."""

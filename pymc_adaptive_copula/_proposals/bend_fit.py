@@ -196,6 +196,7 @@ class _Regression:
         self._common[:, triangular.LOG_SCALE] = shared.slope
         self._locations, self._scales = [_linear_terms(index)], [_linear_terms(0)]
         self._location = self._scale = self._common[:0]
+        self._design: tuple[Floats, Floats, Floats, Floats] | None = None
         self._tried: tuple[list[int], list[int]] = [], []
 
     def fitted(self) -> _Result:
@@ -303,18 +304,26 @@ class _Regression:
         self._location = terms[used]
         self._location[:, triangular.LOCATION] = coefficients[used]
 
+    def _scale_design(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """Return the terms, their values, Gram matrix and costs. Only a new driver changes them."""
+        terms = np.vstack(self._scales)
+        if self._design is None or len(self._design[0]) < len(terms):
+            table = triangular.features(self._values, terms)
+            gram, costs = np.ones((len(terms) + 1,) * 2), self._least_gain * _costs(terms)
+            costs[0] = 0
+            gram[:-1, :-1] = table * self._weights @ table.T
+            gram[:-1, :-1] += np.diag(costs / PENALTY / _LARGE_COEFFICIENT**2)
+            self._design = terms, table, gram, costs
+        return self._design
+
     def _fit_scale(self) -> None:
         """Regress log squared residuals for a start, then take steps of Fisher scoring."""
-        terms, common = np.vstack(self._scales), self._shared.slope * self._values[0]
-        table = triangular.features(self._values, terms)
-        weighted, squares = table * self._weights, self._residual**2
-        gram, costs = np.ones((len(terms) + 1, len(terms) + 1)), self._least_gain * _costs(terms)
-        costs[0] = 0
-        gram[:-1, :-1] = weighted @ table.T + np.diag(costs / PENALTY / _LARGE_COEFFICIENT**2)
+        terms, table, gram, costs = self._scale_design()
+        common, squares = self._shared.slope * self._values[0], self._residual**2
         # For a normal residual, the log of its square has mean -1.27, and 2.5 times the variance.
         response, noise = 0.5 * (np.log(squares + 1e-300) + 1.27), 2.5
         for _ in range(3):
-            gram[-1, :-1] = gram[:-1, -1] = weighted @ (response - common)
+            gram[-1, :-1] = gram[:-1, -1] = table @ (self._weights * (response - common))
             coefficients = triangular.select_columns(gram, noise * costs, False)
             self._log_scale = np.clip(
                 common + coefficients @ table, -LARGEST_LOG_SCALE, LARGEST_LOG_SCALE
