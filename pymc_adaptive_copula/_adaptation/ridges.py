@@ -26,7 +26,7 @@ UNCOVERED = 3.0
 # Probes where it does so by this many need a component, if they hold this share of the variance.
 _THIN, _STAKE = 1.5, 0.01
 # Probes that climb: the coordinates that get them, their distances, and their steps.
-_PROFILES, _PROFILED, _PROFILE_STEPS = 2, np.array([-5.0, -3.0, 3.0, 5.0]), 5
+_PROFILES, _PROFILED, _PROFILE_STEPS = 2, np.array([-6, -4.5, -3.5, -2.5, 2.5, 3.5, 4.5, 6]), 5
 # A place that they reach needs a component if it seems to have this much of the mass.
 _LEAST_MASS = 1e-4
 # A mass, a mean and a factor.
