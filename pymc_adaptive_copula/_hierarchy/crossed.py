@@ -27,11 +27,13 @@ _RESTARTS, _APART, _LIGHTER = 6, 3.0, 8.0
 # Draws that give the crossed effects' SDs at one point, which a regression then averages.
 _SD_DRAWS = 12
 # The pilot's sweeps, the acceptance that its joint steps aim at, and their shortest length.
-_PILOT, _AIM, _SHORTEST_STEP = 40, 0.35, 0.05
+_PILOT, _AIM, _SHORTEST_STEP = 100, 0.35, 0.05
 # More steps in a sweep than this cost more than another move of the shared parameters.
 _MOST_SHIFTS = 3
 # Where one joint step makes a fresh draw, a walk only guards the tails, once in this many sweeps.
 _LONGEST_PERIOD = 30
+# Walks this frequent free a stuck chain cheaply, so local moves wait for this much more log weight.
+_FREQUENT, _CALMER = 4, 2.0
 
 
 class CrossedMarginal(Marginal):
@@ -239,6 +241,10 @@ class CrossedMarginal(Marginal):
             pilot.step = float(np.clip(step, _SHORTEST_STEP, 1))
         # About this many joint steps make one fresh draw.
         steps = 1 / max(chance * (1 - np.sqrt(1 - pilot.step**2)), 1e-3)
-        shifts, period = min(round(steps), _MOST_SHIFTS), max(round(_LONGEST_PERIOD / steps), 1)
+        shifts, period = min(round(steps), _MOST_SHIFTS), max(round(_LONGEST_PERIOD / steps**2), 1)
         sweep = replace(sweep, step=pilot.step, shifts=shifts, period=period)
+        if period <= _FREQUENT:
+            sweep.calibration = sweep.calibration - _CALMER * (
+                np.arange(len(sweep.calibration)) == 0
+            )
         return sweep, State(state.point, state.logp)
