@@ -150,10 +150,10 @@ def funnel() -> Case:
 
 
 def nested_funnel() -> Case:
-    """Nest 120 effects in 30, whose scale is unknown. There are no data."""
+    """Nest 180 effects in 30, whose scale is unknown. There are no data."""
     with pm.Model() as model:
         outer = pm.Normal("outer", 0, pt.exp(pm.Normal("v") / 2), shape=30)
-        pm.Normal("inner", outer[np.arange(120) // 4], 0.5, shape=120)
+        pm.Normal("inner", outer[np.arange(180) // 6], 0.5, shape=180)
     return model, {
         "v": (0, 1),
         "outer": (0, np.exp(0.25)),

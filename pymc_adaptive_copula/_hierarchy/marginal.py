@@ -58,9 +58,7 @@ class Marginal(Density):
         self.prior_centre = density.prior_centre[self.columns]
         self.prior_spread = density.prior_spread[self.columns]
         self.start = grouping.frame_around(point[grouping.blocks], np.ones(grouping.blocks.shape))
-        size = len(grouping.blocks)
-        # The search needs no more than the mode's neighbourhood, for which three nodes do.
-        self.passes, self.nodes = FAR_PASSES, quadrature(size, 3 if size == 1 else None)
+        self.passes, self.nodes = FAR_PASSES, quadrature(len(grouping.blocks))
         self.made, self.sweep_price, self.wary = 0, 0, False
 
     @property

@@ -119,7 +119,7 @@ class HierarchyPolicy(DefaultPolicy):
             marginal.start,
             len(grouping.blocks),
         )
-        marginal.nodes, marginal.passes = quadrature(size), NEAR_PASSES
+        marginal.passes = NEAR_PASSES
         integrals = marginal.integrals(shared, frame, marginal.nodes)
         skew = np.abs(integrals - marginal.integrals(shared, frame, quadrature(size, 1)))[:-1]
         missed = 0 * skew
