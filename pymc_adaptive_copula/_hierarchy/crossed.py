@@ -228,14 +228,14 @@ class CrossedMarginal(Marginal):
         sweep = CrossedSweep(*kept, *own)  # type: ignore[call-arg]
         if normal:
             return sweep, state
+        # Such a sweep costs several values of the marginal, and has other moves besides its jump.
+        sweep.sweeps = 1
         pilot, chance = replace(sweep, shifts=_MOST_SHIFTS, period=4).reseeded(rng), _AIM
-        before = self.made
         for n in range(_PILOT):
             if self.made + 2 * pilot.most_evaluations() > budget:
                 break
             state, draws, latest = pilot.trial(state, 1, density)
             self.made += int(draws.evaluations.sum())
-            self.sweep_price = (self.made - before) // (n + 1)
             chance += (latest - chance) / min(n + 1, _PILOT / 2)
             step = pilot.step * np.exp(2 * (latest - _AIM) / np.sqrt(n + 1))
             pilot.step = float(np.clip(step, _SHORTEST_STEP, 1))

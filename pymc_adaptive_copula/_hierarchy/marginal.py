@@ -45,8 +45,6 @@ class Marginal(Density):
     start : ndarray
         The frame that Newton's method begins from. While `following`, it is the best point's so
         far.
-    sweep_price : int
-        The evaluations in a sweep, where a pilot run has measured them.
     wary : bool
         Whether a point counts as impossible if Newton's method takes all its passes there. That is
         for scouts, which would otherwise climb on rough values far from the posterior.
@@ -59,7 +57,7 @@ class Marginal(Density):
         self.prior_spread = density.prior_spread[self.columns]
         self.start = grouping.frame_around(point[grouping.blocks], np.ones(grouping.blocks.shape))
         self.passes, self.nodes = FAR_PASSES, quadrature(len(grouping.blocks))
-        self.made, self.sweep_price, self.wary = 0, 0, False
+        self.made, self.wary = 0, False
 
     @property
     def price(self) -> int:  # type: ignore[override]

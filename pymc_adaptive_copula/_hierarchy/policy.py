@@ -149,7 +149,7 @@ class HierarchyPolicy(DefaultPolicy):
 
     def _finish(self, marginal: Marginal, density: Density, rng: np.random.Generator) -> State:
         tuner, grouping, report = self._shared, self._grouping, self.report
-        proposal, start, points = None, np.empty(0), np.empty((2, 0))
+        proposal, start, points, sweeps = None, np.empty(0), np.empty((2, 0)), 1
         if tuner is not None and (rounds := tuner.rounds) is not None:
             report.findings += review(tuner, Meter(marginal, tuner.budget, marginal.made))
             report.evidence = rounds.pool.log_evidence, rounds.pool.evidence_error
@@ -157,11 +157,12 @@ class HierarchyPolicy(DefaultPolicy):
             proposal, start = rounds.proposal, tuner.pick_start(rng).point
             spare = max((tuner.budget - marginal.made) // marginal.price // 2, 2)
             points = tuner.typical().resample(rng, min(20 + 4 * proposal.dim, spare))
+            sweeps = jumps_for(rounds, marginal.made // marginal.usual_price // self.options.chains)
         summary = Summary.of(marginal, points, rng)
         sweep = CarryingSweep(
             summary.completing(proposal),
             Stream.start(rng, BLOCK_SIZE),
-            1,
+            sweeps,
             marginal.start,
             marginal.passes,
             marginal.evidence_draws(marginal.completed(self._centre()), rng),
@@ -172,11 +173,6 @@ class HierarchyPolicy(DefaultPolicy):
             budget = self.budget(len(state.point))
             sweep, state = marginal.piloted(sweep, state, density, budget, rng)
             crossed = {marginal.crossing.names: len(marginal.crossing.inner)}
-        if tuner is not None and tuner.rounds is not None:
-            spent = marginal.made // self.options.chains
-            sweep.sweeps = jumps_for(
-                tuner.rounds, spent // max(marginal.usual_price, marginal.sweep_price)
-            )
         size, count = grouping.blocks.shape
         report.notes.append(
             _findings.groups_found(grouping.names, count, size, len(start), crossed)
