@@ -95,6 +95,12 @@ def test_an_improper_posterior_is_warned_about(function, messages):
     assert "improper" in messages[0]
 
 
+def test_an_improper_posterior_is_named_even_if_it_uses_up_the_budget(messages):
+    model = flat_model(lambda x: -np.logaddexp(0, x).sum(), 2)
+    run(model, draws=50, chains=1, step=pac.TCopulaIMH(model=model, max_evaluations=3000))
+    assert "improper" in messages[0]
+
+
 def test_a_spent_budget_is_warned_about_from_worker_processes(messages):
     with pm.Model() as model:
         pm.Normal("x", 0, pt.exp(pm.Normal("v", 0, 3) / 2), shape=9)
