@@ -9,6 +9,7 @@ from .._arrays import Floats
 from .._kernels.elliptical import mix
 from .._proposals.distribution import Distribution
 from .._proposals.weighted import WeightedSample, effective_size
+from .._transitions.state import State
 from .problem import Meter
 
 # Older rounds came from worse proposals, and add more work than information.
@@ -18,6 +19,13 @@ _ROUNDS_KEPT = 3
 def relative(log_weights: Floats) -> Floats:
     """Exponentiate, with the largest weight scaled to one."""
     return np.exp(log_weights - max(log_weights.max(), -1e300))
+
+
+def resampled(drawn: "Round | Pool", rng: np.random.Generator) -> State:
+    """Pick one evaluated point by its weight, so that a chain starts close to equilibrium."""
+    weights = relative(drawn.log_weights)
+    index = rng.choice(len(weights), p=weights / weights.sum())
+    return State(drawn.points[index].copy(), float(drawn.logp[index]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from .._transitions.state import State
 from .components import Fit
 from .modes import ModeSearch
 from .peaks import Peak
-from .pool import Round, relative
+from .pool import Round, resampled
 from .problem import Meter, Options, Progress
 from .rounds import LEAST_MASS, Rounds
 
@@ -191,14 +191,10 @@ class Tuner:
         return WeightedSample.normalised(points, np.ones(len(points)))
 
     def pick_start(self, rng: np.random.Generator) -> State:
-        """Resample one evaluated point, so that the chain starts close to equilibrium."""
+        """Return the state that the chain starts from."""
         assert self.rounds is not None
         pool = self.rounds.pool
-        if not len(pool.logp):
-            return self.start
-        weights = relative(pool.log_weights)
-        index = rng.choice(len(weights), p=weights / weights.sum())
-        return State(pool.points[index].copy(), float(pool.logp[index]))
+        return resampled(pool, rng) if len(pool.logp) else self.start
 
 
 def _parts(proposal: Distribution) -> list[tuple[Distribution, float]]:

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._arrays import Floats
 from .._transitions.density import Density
+from .._transitions.state import reject_invalid
 
 Entries = list[tuple[Floats, Floats]]
 
@@ -18,7 +19,7 @@ class Ledger(Density):
     def __call__(self, points: Floats) -> Floats:
         """See `Density`."""
         values = self._density(points)
-        self._entries.append((points.copy(), np.where(values < np.inf, values, -np.inf)))
+        self._entries.append((points.copy(), reject_invalid(values)[0]))
         return values
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from .._adaptation.components import Fit
 from .._adaptation.default import DefaultPolicy, replayed
 from .._adaptation.defence import widened
-from .._adaptation.pool import Round, relative
+from .._adaptation.pool import Round, relative, resampled
 from .._adaptation.problem import Meter, Options, Progress
 from .._adaptation.rounds import Rounds
 from .._adaptation.tuner import Tuner
@@ -152,9 +152,7 @@ class FrugalPolicy(DefaultPolicy):
             return None
         proposal = self._screened(fit, rng, _DRAWS_FOR_THE_EVIDENCE)
         self.transition = Sweep.build(rng, proposal, block_size=_BLOCK_SIZE)
-        weights = relative(batch.log_weights)
-        index = rng.choice(len(weights), p=weights / weights.sum())
-        state = State(batch.points[index].copy(), float(batch.logp[index]))
+        state = resampled(batch, rng)
         self.replay, self._entries, self._tuner = replayed(batch, state, rng), [], None
         return state
 

@@ -11,8 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Floats, Ints
-from .._kernels import carrying, crossed
-from .._kernels.groups import VALUES
+from .._kernels import crossed
 from .._kernels.local_moves import ATTEMPTS
 from .._kernels.outline import Settings
 from .._storable import require, storable
@@ -76,14 +75,14 @@ class CrossedSweep(CarryingSweep):
         return np.r_[grouping.blocks.ravel(), grouping.shared[crossing.inner]]
 
     def _held(self, memo: Floats, grouping: Grouping, point: Floats) -> crossed.Held:
-        size = (VALUES + len(grouping.blocks)) * self.start.shape[1] + len(carrying.SCALARS)
-        outline, z = np.split(memo[self.start.size + size :], [len(self.sketching[0])])
+        outline, z = np.split(memo[self._memo_size(grouping) :], [len(self.sketching[0])])
         return point[grouping.shared], *self._parts(memo, grouping), outline, z
 
     def _memo(self, grouping: Grouping, point: Floats) -> Floats:
         with _model(grouping) as (model, crossing):
-            extra = np.zeros(len(self.sketching[0]) + len(crossing.inner))
-            memo = np.concatenate([self._empty_memo(grouping), extra])
+            memo = np.zeros(
+                self._memo_size(grouping) + len(self.sketching[0]) + len(crossing.inner)
+            )
             held, columns = self._held(memo, grouping, point), (grouping.shared, grouping.blocks)
             crossed.take_up(model, self._fixed(grouping), self._flat, columns, held, point)
         return memo

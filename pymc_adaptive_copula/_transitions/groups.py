@@ -98,9 +98,9 @@ class CarryingSweep(Transition):
         logq = shared.logpdf(points) if shared else np.zeros(count)
         return points, logq, rng.random(count), rng.integers(2**53, size=count).astype(float)
 
-    def _empty_memo(self, grouping: Grouping) -> Floats:
+    def _memo_size(self, grouping: Grouping) -> int:
         effects = (VALUES + len(grouping.blocks)) * self.start.shape[1]
-        return np.zeros(self.start.size + effects + len(carrying.SCALARS))
+        return self.start.size + effects + len(carrying.SCALARS)
 
     def _parts(self, memo: Floats, grouping: Grouping) -> tuple[Floats, Floats, Floats]:
         shape = VALUES + len(grouping.blocks), self.start.shape[1]
@@ -112,7 +112,7 @@ class CarryingSweep(Transition):
         )
 
     def _memo(self, grouping: Grouping, point: Floats) -> Floats:
-        memo, shared = self._empty_memo(grouping), point[grouping.shared]
+        memo, shared = np.zeros(self._memo_size(grouping)), point[grouping.shared]
         frame, effects, scalars = self._parts(memo, grouping)
         newton, values = (self.start, self.passes), point[grouping.blocks]
         with grouping.tape.workspace() as workspace:
