@@ -9,6 +9,7 @@ from .._kernels.scan import scan_singles
 from .._proposals.ellipticals import Ellipticals
 from .._proposals.increments import LocalIncrements
 from .._transitions.density import Density
+from .._transitions.holding import HoldingSweep
 from .._transitions.local import LocalSweep
 from .._transitions.state import Draws, State
 from .._transitions.stream import Stream
@@ -30,6 +31,7 @@ _USUAL_DRAWS, _MOST_JUMPS = 4000, 8
 _MOST_LOCAL_DIMENSIONS = 80
 # Antithetic pairs know nothing of weights, so a fit this inefficient gets two walks in every draw.
 _STICKY = 0.4
+_FAIR, _TUNING_PRICE, _LEAST_PACE = 0.03, 2.0, 1.05
 
 
 class DefaultPolicy(Policy):
@@ -67,12 +69,13 @@ class DefaultPolicy(Policy):
     def _new_tuner(self, density: Density, state: State) -> Tuner:
         noise, calls = measure_noise(density, state)
         self.options, self.spent = replace(self.options, noise=noise), self.spent + calls
+        self._costly = density.costly or density.integrated > 0
         self._noticed = [_findings.noisy_likelihood(noise)] * bool(noise)
         self._tuner = Tuner(self.options, state, self.budget(len(state.point)), self._search_kind)
         return self._tuner
 
     def _begin(self, rounds: Rounds, state: State, rng: np.random.Generator) -> None:
-        self.transition = choose_moves(rounds, self.options, self.spent // self.options.chains, rng)
+        self.transition = choose_moves(rounds, self.options, self.spent // self.options.chains, rng, self._costly)
         self.replay = replayed(rounds.pool.rounds[-1], state, rng)
 
 
@@ -90,7 +93,7 @@ def jumps_for(rounds: Rounds, spent: int) -> int:
 
 
 def choose_moves(
-    rounds: Rounds, options: Options, spent: int, rng: np.random.Generator
+    rounds: Rounds, options: Options, spent: int, rng: np.random.Generator, costly: bool
 ) -> Transition:
     """Stage four: make the transition of the kept draws."""
     latest = rounds.pool.rounds[-1]
@@ -106,6 +109,10 @@ def choose_moves(
         return Sweep.build(rng, rounds.proposal)
     # A weight that is large by a lucky draw of the noise is no reason for local moves.
     level = rounds.pool.log_evidence + options.noise * (2 + options.noise / 2)
+    if not costly and latest.efficiency > _FAIR:
+        stay = (rounds.inefficiency() + 1) / 2
+        pace = np.cbrt(max(stay**2 - 1, 0) * _TUNING_PRICE * spent / _USUAL_DRAWS)
+        return HoldingSweep.build(rng, rounds.proposal, float(np.clip(pace, _LEAST_PACE, _MOST_JUMPS)), level)
     return LocalSweep(rounds.proposal, Stream.start(rng, BLOCK_SIZE), jumps, level)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._arrays import Array, Floats, Ints
 from . import spline, triangular
+from .holding import Clock, wait
 from .jit import inlined, kernel
 from .player import Workspace, value_at
 from .random_bits import gamma, normal, uniform
@@ -152,6 +153,47 @@ def gate(old: float, new: float) -> float:
     return math.log(eagerness_at(new) / eagerness_at(old))
 
 
+@inlined
+def step_locally(
+    workspace: Workspace,
+    cursor: Ints,
+    value: float,
+    proposed: Floats,
+    point: Floats,
+    result: Floats,
+    held: Floats,
+    flat: Flat,
+    log_evidence: float,
+    seed: float,
+    state: Array,
+) -> bool:
+    """Make the local moves that a point's log weight, `held[0]`, calls for. Returns if done."""
+    for attempt in range(max(cursor[1] - 1, 0), ATTEMPTS):
+        eagerness = eagerness_at(held[0] - log_evidence)
+        if eagerness == 0.0:
+            break
+        state[0] = np.uint64(seed) * np.uint64(ATTEMPTS) + np.uint64(attempt)
+        if uniform(state) >= eagerness:
+            continue
+        logq, hastings = propose(flat, point, state, proposed)
+        if not abs(logq) < math.inf:
+            continue
+        if len(workspace[0]):
+            value = value_at(workspace, proposed)
+        elif not cursor[1]:
+            cursor[1] = attempt + 1
+            return False
+        cursor[1] = 0
+        result[EVALUATIONS] += 1.0
+        result[INVALID] += not value < math.inf
+        hastings += gate(held[0] - log_evidence, value - logq - log_evidence)
+        if value < math.inf and uniform(state) < acceptance(value - result[LOGP] + hastings):
+            result[LOGP], held[0] = value, value - logq
+            for i in range(len(point)):
+                point[i] = proposed[i]
+    return True
+
+
 @kernel
 def jump_and_step(
     workspace: Workspace,
@@ -162,17 +204,17 @@ def jump_and_step(
     results: Floats,
     held: Floats,
     flat: Flat,
-    log_evidence: float,
+    level: float,
     offers: tuple[Floats, Floats, Floats, Floats, Floats],
 ) -> bool:
     """Follow each independence transition by local ones, and return whether they are done.
 
-    `held` is the state's log weight.
+    `held` is the state's log weight, and `level` the log evidence.
     """
-    candidates, logp, log_weights, uniforms, seeds = offers
-    state = np.empty(1, np.uint64)
-    for n in range(cursor[0], len(uniforms)):
-        point, result = points[n + 1], results[n + 1]
+    candidates, logp, log_weights, seeds, uniforms = offers
+    bits = np.empty(1, np.uint64)
+    for n in range(cursor[0], len(seeds)):
+        point, result, cursor[0] = points[n + 1], results[n + 1], n
         if not cursor[1]:
             result[ACCEPTANCE] = acceptance(log_weights[n] - held[0])
             result[ACCEPTED] = moved = uniforms[n] < result[ACCEPTANCE]
@@ -180,27 +222,45 @@ def jump_and_step(
             held[0] = log_weights[n] if moved else held[0]
             for i in range(len(point)):
                 point[i] = candidates[n, i] if moved else points[n, i]
-        for attempt in range(max(cursor[1] - 1, 0), ATTEMPTS):
-            eagerness = eagerness_at(held[0] - log_evidence)
-            if eagerness == 0.0:
+        if not step_locally(
+            workspace, cursor, value, proposed, point, result, held, flat, level, seeds[n], bits
+        ):
+            return False
+    return True
+
+
+@kernel
+def hold_and_step(
+    workspace: Workspace,
+    cursor: Ints,
+    value: float,
+    proposed: Floats,
+    points: Floats,
+    results: Floats,
+    memo: Floats,
+    flat: Flat,
+    level: float,
+    offers: tuple[Floats, Floats, Floats, Floats],
+    clock: Clock,
+    reported: Floats,
+    ends: Ints,
+) -> bool:
+    """Do the same for the draws of `holding.scan_holds`, until they or the proposals run out."""
+    candidates, logp, log_weights, seeds = offers
+    bits = np.empty(1, np.uint64)
+    for n in range(cursor[0], len(seeds)):
+        point, result, cursor[0] = points[n + 1], results[n + 1], n
+        if not cursor[1]:
+            first = ends[n - 1] if n else 0
+            new, ends[n], result[ACCEPTANCE] = wait(memo, log_weights, first, clock, reported[n])
+            if ends[n] < 0:
                 break
-            state[0] = np.uint64(seeds[n]) * np.uint64(ATTEMPTS) + np.uint64(attempt)
-            if uniform(state) >= eagerness:
-                continue
-            logq, hastings = propose(flat, point, state, proposed)
-            if not abs(logq) < math.inf:
-                continue
-            if len(workspace[0]):
-                value = value_at(workspace, proposed)
-            elif not cursor[1]:
-                cursor[0], cursor[1] = n, attempt + 1
-                return False
-            cursor[1] = 0
-            result[EVALUATIONS] += 1.0
-            result[INVALID] += not value < math.inf
-            hastings += gate(held[0] - log_evidence, value - logq - log_evidence)
-            if value < math.inf and uniform(state) < acceptance(value - result[LOGP] + hastings):
-                result[LOGP], held[0] = value, value - logq
-                for i in range(len(point)):
-                    point[i] = proposed[i]
+            result[ACCEPTED] = moved = new >= 0
+            result[LOGP] = logp[new] if moved else results[n, LOGP]
+            for i in range(len(point)):
+                point[i] = candidates[new, i] if moved else points[n, i]
+        if not step_locally(
+            workspace, cursor, value, proposed, point, result, memo, flat, level, seeds[n], bits
+        ):
+            return False
     return True

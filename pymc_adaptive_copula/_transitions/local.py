@@ -51,6 +51,16 @@ def flattened(proposal: BentMixture) -> local_moves.Flat:
     )
 
 
+def is_calm(log_weight: float) -> bool:
+    """Whether a normalised weight is surely too small for any local move."""
+    return bool(log_weight < np.log(local_moves.CALM_WEIGHT) - 1e-6)
+
+
+def allows_local_moves(proposal: BentMixture) -> bool:
+    """Whether every t of a stored proposal is one that the kernels can draw from."""
+    return all((part.reference.components.dofs >= 2).all() for part in proposal.components)
+
+
 @storable("local sweep")
 @dataclass(eq=False)
 class LocalSweep(Transition):
@@ -73,8 +83,7 @@ class LocalSweep(Transition):
 
     def check(self) -> None:
         """See `storable`."""
-        dofs = np.concatenate([c.reference.components.dofs for c in self.proposal.components])
-        require(0 < self.jumps < 1000 and (dofs >= 2).all(), "a sweep")
+        require(0 < self.jumps < 1000 and allows_local_moves(self.proposal), "a sweep")
 
     def streams(self) -> list[Stream]:
         """See `Transition`."""
@@ -98,12 +107,11 @@ class LocalSweep(Transition):
         *offers, seeds = jump.offers(count * self.jumps, density)
         points, logp, invalid, logq, uniforms = offers
         held, log_weights = jump.log_weight(state).copy(), logp - logq
-        calm = self.log_evidence + np.log(local_moves.CALM_WEIGHT) - 1e-6
-        if max(held[0], log_weights.max()) < calm:
+        if is_calm(max(held[0], log_weights.max()) - self.log_evidence):
             # The same draws, without the wait for a kernel that an easy posterior never needs.
             state, draws = jump.run(State(state.point, state.logp, held), tuple(offers), density)
             return state, draws.grouped(self.jumps)
-        known = points, logp, log_weights, uniforms, seeds
+        known = points, logp, log_weights, seeds, uniforms
         arguments = held, self._flat, self.log_evidence, tuple(map(as_floats, known))
         state, draws = run_sequentially(
             local_moves.jump_and_step, state, len(logp), density, arguments

@@ -41,14 +41,20 @@ class Stream:
 
     def take(self, count: int, draw_block: DrawBlock) -> tuple[Floats, ...]:
         """Return the next `count` rows of each array that `draw_block` makes."""
+        rows = self.peek(0, count, draw_block)
+        self.position += count
+        return rows
+
+    def peek(self, skipped: int, count: int, draw_block: DrawBlock) -> tuple[Floats, ...]:
+        """Return the `count` rows that come after the next `skipped`, and take none."""
         parts: list[tuple[Floats, ...]] = []
+        position = self.position + skipped
         while count or not parts:
-            index, offset = divmod(self.position, self.block_size)
+            index, offset = divmod(position, self.block_size)
             if self._cached[0] != index:
                 rng = np.random.default_rng([self.key, index])
                 self._cached = index, draw_block(rng, self.block_size)
             size = min(count, self.block_size - offset)
             parts.append(tuple(column[offset : offset + size] for column in self._cached[1]))
-            self.position += size
-            count -= size
+            position, count = position + size, count - size
         return parts[0] if len(parts) == 1 else tuple(map(np.concatenate, zip(*parts)))
