@@ -24,16 +24,15 @@ _NARROW_BEND = 1.0
 # Beyond a few dimensions a map is costly to fit, and must first promise this for each further one.
 # A small sample, which is also a tempered one, must promise more.
 FEW_DIMENSIONS, _PROMISE, _DOUBT = 8, 0.015, 40.0
-# The unbent copula is fitted too if it might gain this share of what the map does.
-_RIVAL_SHARE = 0.7
 # Effective points a dimension: for a covariance of its own, and for a map.
-_POINTS_FOR_A_SHAPE, _POINTS_FOR_A_BEND = 5, 15
+POINTS_FOR_A_SHAPE, _POINTS_FOR_A_BEND = 5, 15
 # Balanced draws cancel this share of the noise that equal weights would leave in a covariance.
 _CANCELLED = 0.8
-# Between the family's light and heavy tails, a slightly wide t takes up most of a small misfit.
-_MIDDLE_DOF = 10.0
+# A slightly wide t takes up most of a small misfit. It is the last term, and has this weight until
+# the defence has chosen one. Before any fit, the family's light and heavy terms have these.
+_WIDE_DOF, _WIDE_WEIGHT, _FIRST_WEIGHTS = 4.0, np.array([0.05]), np.array([0.85, 0.15])
 # The halves of a split begin as t densities, which a stray point cannot drag away.
-_SPLIT_DOF, _SPLIT_STEPS = 12.0, 8
+_SPLIT_DOF, _SPLIT_STEPS, _SPLIT_WEIGHTS = 12.0, 8, np.array([0.7, 0.3])
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +65,11 @@ class Fit:
     bends_tried: int = 0
 
     @property
+    def bent(self) -> bool:
+        """Whether it has a map of its own fitting."""
+        return self.axes is not None
+
+    @property
     def narrow(self) -> bool:
         """Whether its map follows a narrow ridge."""
         return self.gain > _NARROW_BEND
@@ -73,25 +77,25 @@ class Fit:
     @classmethod
     def around(cls, family: Kind, mean: Floats, factor: Floats) -> "Fit":
         """Start from a normal approximation."""
-        blend = replace(family.around(mean, factor).blend(), weights=np.array([0.85, 0.15]))
-        return cls(Component(_with_middle(blend, mean, factor)), mean, factor, factor)
+        blend = replace(family.around(mean, factor).blend(), weights=_FIRST_WEIGHTS)
+        return cls(Component(_with_wide_t(blend, mean, factor)), mean, factor, factor)
 
 
-def _with_middle(blend: Blend, mean: Floats, factor: Floats) -> Blend:
+def _with_wide_t(blend: Blend, mean: Floats, factor: Floats) -> Blend:
     """Add the last term, which also shapes the local moves."""
-    middle = Ellipticals.single(mean, factor, _MIDDLE_DOF).inflated(1 + 1 / np.sqrt(len(mean)))
-    return blend.extended(middle, np.array([0.05]))
+    wide = Ellipticals.single(mean, factor, _WIDE_DOF).inflated(1 + 1 / np.sqrt(len(mean)))
+    return blend.extended(wide, _WIDE_WEIGHT)
 
 
 def _reference(family: Kind, sample: WeightedSample) -> Blend:
     fitted = family.around(*sample.moments).refitted(sample, sample.size, cautious=True)
-    return _with_middle(fitted.blend(), *sample.moments)
+    return _with_wide_t(fitted.blend(), *sample.moments)
 
 
 def refit(family: Kind, sample: WeightedSample, before: Fit, bendable: bool, turn: int) -> Fit:
     """Fit a component afresh. `turn` picks the order that challenges the map's present one."""
     dim, (mean, factor) = sample.dim, sample.moments
-    if sample.size < _POINTS_FOR_A_SHAPE * (dim + 2):
+    if sample.size < POINTS_FOR_A_SHAPE * (dim + 2):
         trust = sample.size / (sample.size + 2 * (dim + 2))
         covariance = trust * factor @ factor.T + (1 - trust) * before.factor @ before.factor.T
         start = Fit.around(family, trust * mean + (1 - trust) * before.mean, cholesky(covariance))
@@ -99,43 +103,14 @@ def refit(family: Kind, sample: WeightedSample, before: Fit, bendable: bool, tur
     noise = dim * (dim + 1) / 4 * max(1 / sample.size - _CANCELLED / len(sample.weights), 0)
     bendable = bendable and dim > 1 and sample.size > _POINTS_FOR_A_BEND * (dim + 2)
     found, work = _best_bend(sample, before, turn) if bendable else (None, 0)
-    fits = []
-    if found is not None:
-        references = WeightedSample(found.bend.inverse(sample.points)[0], sample.weights)
-        bent, extra = (
-            Component(_reference(family, references), found.bend),
-            found.parameters / sample.size / 2,
-        )
-        fits.append(Fit(bent, mean, factor, before.anchor, found.axes, noise + extra, found.gain))
-    # Skewness and kurtosis give about what the copula's marginals could gain (Jones and Sibson
-    # 1987).
-    if found is None or (
-        not fits[0].narrow
-        and _RIVAL_SHARE * found.gain
-        < np.sum(sample.shape[0] ** 2 / 12 + sample.shape[1] ** 2 / 48)
-    ):
+    if found is None:
         steady, share = _steadied(sample, before.anchor, noise)
-        fits.append(
-            Fit(
-                Component(_reference(family, steady)),
-                *steady.moments,
-                before.anchor,
-                None,
-                share * noise,
-            )
-        )
-
-    def score(fit: Fit) -> float:
-        # A map that fits the bulk as well is the surer in the tails, where it is fitted with
-        # stress.
-        bonus = _WORTHWHILE_BEND * (1 - dim / FEW_DIMENSIONS) * (fit.axes is not None)
-        return (
-            float(sample.weights @ fit.component.logpdf(sample.points))
-            - 2 * fit.noise
-            + max(bonus, -_WORTHWHILE_BEND)
-        )
-
-    return replace(fits[0] if len(fits) == 1 else max(fits, key=score), bends_tried=work)
+        plain = Component(_reference(family, steady))
+        return Fit(plain, *steady.moments, before.anchor, None, share * noise, 0.0, work)
+    references = WeightedSample(found.bend.inverse(sample.points)[0], sample.weights)
+    bent = Component(_reference(family, references), found.bend)
+    noise += found.parameters / sample.size / 2
+    return Fit(bent, mean, factor, before.anchor, found.axes, noise, found.gain, work)
 
 
 def _best_bend(sample: WeightedSample, before: Fit, turn: int) -> tuple[BendFit | None, int]:
@@ -176,10 +151,9 @@ def _steadied(
     vectors, stretches, _ = np.linalg.svd(whitener @ factor)
     logs = np.log(np.maximum(stretches, 1e-150))
     shrinkage = min(noise / max(float(logs @ logs), 1e-300), 1.0)
-    if shrinkage > 0.02:
-        adjustment = anchor @ (vectors * np.exp(-shrinkage * logs)) @ vectors.T @ whitener
-        sample = WeightedSample(mean + (sample.points - mean) @ adjustment.T, sample.weights)
-    return sample, 1 - shrinkage / 2
+    adjustment = anchor @ (vectors * np.exp(-shrinkage * logs)) @ vectors.T @ whitener
+    points = mean + (sample.points - mean) @ adjustment.T
+    return WeightedSample(points, sample.weights), 1 - shrinkage / 2
 
 
 def halves(sample: WeightedSample, seed: Floats) -> Mixture:
@@ -188,4 +162,4 @@ def halves(sample: WeightedSample, seed: Floats) -> Mixture:
     # In many dimensions most of one point's offset is noise.
     towards = mean + (seed - mean) * np.clip(2 / np.sqrt(sample.dim), 0.5, 1.0)
     pair = Ellipticals.stack(Ellipticals.single(m, factor, _SPLIT_DOF) for m in (mean, towards))
-    return Mixture(pair, np.array([0.7, 0.3])).refined(sample, _SPLIT_STEPS)
+    return Mixture(pair, _SPLIT_WEIGHTS).refined(sample, _SPLIT_STEPS)

@@ -14,7 +14,7 @@ from .._proposals.weighted import WeightedSample
 from .._transitions.density import Density
 from .._transitions.state import Draws, State
 from .._transitions.sweep import Sweep
-from .default import local_increments
+from .moves import local_increments
 from .policy import Policy
 from .problem import Options
 from .tuner import Tuner

@@ -18,6 +18,8 @@ _MANY_DIMENSIONS = 50
 _FAR, _NO_DROP = 50.0, 2.0
 # An SD this many times the conditional one is a flat direction, seen through rounding error.
 _FLAT = 3e7
+# An SD this near the longest step that a climb may take has run away.
+_RUNAWAY = 1e-5 * LONGEST_STEP
 # Modes without a component matter if they hold this share of the mass.
 _LEFT_OUT = 0.01
 
@@ -53,10 +55,11 @@ def _never_falls_off(rounds: Rounds, peaks: list[Peak], meter: Meter) -> bool:
     """Look for scales that have run away, then far out along the ridges and principal axes."""
     for factor in (rounds.fits[0].factor, *(peak.factor for peak in peaks)):
         sds = np.linalg.norm(factor, axis=1)
-        if not (sds.max() < 1e-5 * LONGEST_STEP and (sds / np.diag(factor)).max() < _FLAT):
+        if not (sds.max() < _RUNAWAY and (sds / np.diag(factor)).max() < _FLAT):
             return True
-    if (sample := rounds.sample) is None:
+    if rounds.refits is None:
         return False
+    sample = rounds.refits.sample
     mean, factor = sample.moments
     axes = factor @ np.linalg.svd(factor / sample.sds[:, None])[2].T
     steps = _FAR * np.concatenate([axes.T, ridge_directions(factor)][: 1 + (sample.dim > 1)])

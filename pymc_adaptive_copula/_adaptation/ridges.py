@@ -1,8 +1,8 @@
 """Probes far along each parameter's ridge, where the rare modes of sparse priors lie.
 
 On its ridge one parameter moves and the others follow by regression. A slab beside a spike is many
-SDs away in that one direction, where no round proposal lands. Where the ridge is narrow and curved,
-a probe misses it and has to climb back.
+SDs away in that one direction, where no round proposal lands. Where the ridge is curved, a probe
+misses it and has to climb back.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ from .._proposals.distribution import Distribution
 from .._proposals.increments import ridge_directions
 from .._proposals.weighted import cholesky
 from .climb import Climbers
-from .components import Fit
+from .components import FEW_DIMENSIONS, Fit
 from .peaks import Peak
 from .problem import Meter
 
@@ -25,10 +25,15 @@ _SHALLOW = 1 / 6
 UNCOVERED = 3.0
 # Probes where it does so by this many need a component, if they hold this share of the variance.
 _THIN, _STAKE = 1.5, 0.01
-# Probes that climb: the coordinates that get them, their distances, and their steps.
-_PROFILES, _PROFILED, _PROFILE_STEPS = 2, np.array([-6, -4.5, -3.5, -2.5, 2.5, 3.5, 4.5, 6]), 5
+# A mass that would overflow is as decisive at this log.
+_LARGEST_LOG = 50.0
+# Probes that climb: the coordinates that get them, their distances, their steps, and the tries at
+# calibrating each step. A few steps reach a ridge, and its summit is not needed.
+_PROFILES, _PROFILED, _PROFILE_STEPS, _TRIES = 2, np.array([-6.5, -4.5, -3, 3, 4.5, 6.5]), 4, 2
 # A place that they reach needs a component if it seems to have this much of the mass.
 _LEAST_MASS = 1e-4
+# A new component reaches back to the old one at this many of its SDs.
+_OVERLAP = 3.0
 # A mass, a mean and a factor.
 Seed = tuple[float, Floats, Floats]
 
@@ -59,19 +64,20 @@ def uncovered_ridges(
     meter: Meter, fit: Fit, proposal: Distribution, log_evidence: float
 ) -> list[Seed]:
     """List what `proposal` misses on the ridges of one component."""
-    if fit.narrow:
-        return _uncovered_ends(meter, fit, proposal, log_evidence)
     mean, factor = fit.mean, fit.factor
+    curved = fit.narrow or (fit.bent and len(mean) <= FEW_DIMENSIONS)
+    if (
+        found := _uncovered_ends(meter, fit, proposal, log_evidence) if curved else []
+    ) or fit.narrow:
+        return found
     points, logp = _probe(meter, mean, factor)
     logp -= log_evidence
     thin = logp - proposal.logpdf(points.reshape(-1, len(mean))).reshape(logp.shape) > _THIN
     top = -np.log(np.sqrt(2 * np.pi) * np.diag(factor)).sum()
-    masses = np.where(thin, np.exp(np.minimum(logp - top, 50)), 0.0)
-    found = []
+    masses = np.where(thin, np.exp(np.minimum(logp - top, _LARGEST_LOG)), 0.0)
     for ridge in np.flatnonzero(masses @ _DISTANCES**2 > _STAKE):
         middle = np.average(points[ridge], axis=0, weights=masses[ridge])
-        # The new component reaches back to the old one at three of its SDs.
-        stretch = (middle - mean) / 3
+        stretch = (middle - mean) / _OVERLAP
         shape = cholesky(factor @ factor.T + np.outer(stretch, stretch))
         found.append((float(masses[ridge].sum()), middle, shape))
     return found
@@ -90,7 +96,7 @@ def _uncovered_ends(
     bases, logp = whole.basis - pulls[..., None] * directions[held, None], meter(points)
     climbers = Climbers.start(points, logp, bases)[logp > -np.inf]
     for _ in range(_PROFILE_STEPS * bool(len(climbers))):
-        climbers = climbers.advance(meter, 3, False)[1]
+        climbers = climbers.advance(meter, _TRIES, False)[1]
     points, logp, found = climbers.points.copy(), climbers.logp, []
     thin = logp - log_evidence - proposal.logpdf(points) > UNCOVERED
     for place in Climbers.start(points[thin], logp[thin], whole.basis).places(meter):

@@ -1,8 +1,6 @@
 """Stage two, the fit: adaptive multiple importance sampling (Cornuet, Marin, Mira and Robert 2012).
 
-Each round draws from the proposal, and refits it to the latest rounds by one step of EM (Cappé,
-Douc, Guillin, Marin and Robert 2008). One criterion decides every change: the Kullback-Leibler
-divergence of the proposal from the target, with an allowance for the noise of fitting.
+Each round draws from the proposal and refits it to the latest rounds, until that gains no more.
 """
 
 from collections.abc import Sequence
@@ -10,15 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._arrays import Floats
-from .._kernels.elliptical import mix
-from .._proposals.bent_mixture import BentMixture
-from .._proposals.weighted import WeightedSample
-from . import components
-from .components import Fit
-from .defence import Candidate, defended, mixed, widened
+from .._proposals.distribution import Distribution
+from .components import FEW_DIMENSIONS, POINTS_FOR_A_SHAPE, Fit
+from .defence import Candidate, mixed, widened
 from .peaks import Peak
 from .pool import Pool, Round, relative
 from .problem import Meter, Options
+from .refits import HEAVY, Refits
 from .ridges import UNCOVERED, Seed, uncovered_ridges
 
 # Divergences, in nats. At 0.1 about 75% of proposals are accepted, and at 0.5 about 48%.
@@ -26,39 +22,41 @@ from .ridges import UNCOVERED, Seed, uncovered_ridges
 _CLOSE, _NEEDS_NO_BEND = 0.2, 0.04
 # A change must gain this much, or this share of the divergence, to be worth another round.
 _LEAST_GAIN, _LEAST_SHARE = 0.04, 0.15
-# A round is clean if it has this share of the efficiency that its divergence implies. A narrow map
-# may be far off just beyond the points that it has seen, so it needs two clean rounds in a row.
+# A round with less than this share of the efficiency that its divergence implies met a thin place.
 _UNSURPRISING = 0.8
-# More points are pointless once noise is this little, for each 25 dimensions, or this share.
-_LEAST_NOISE, _NOISE_SHARE = 0.025, 0.12
+# More points are pointless once noise is this little, or this for each dimension, or this share.
+_LEAST_NOISE, _NOISE_PER_DIMENSION, _NOISE_SHARE = 0.025, 0.001, 0.12
 # Further components are tried above this divergence, and this much more for each dimension.
 _POOR, _POOR_PER_DIMENSION = 0.12, 0.02
-# Rounds without progress before tuning gives up, and splits or merges that may fail before it stops
-# trying.
+# Progress is a new record, by this much, in the logs of the power, the evidence or the closeness.
+_PROGRESS = np.array([0.2, 0.5, 0.1])
+# Rounds without progress before tuning gives up, splits or merges that may fail, and probings.
 _PATIENCE, _FAILURES, _PROBINGS = 5, 2, 3
 # Fewer points than this would hide a fit's faults, and save little beside the search.
 _FIRST_ROUND = 1000
-# Bounds on the arithmetic: rounds, numbers in a round, and work, of which a promising fit gets
-# more.
+# A fit takes this many effective points at least, and this share of the pool. So many for each
+# dimension give a rough covariance, and the weights of many dimensions need more.
+_FEWEST_POINTS, _LEAST_EFFECTIVE_SHARE, _POINTS_A_DIMENSION = 100, 1 / 40, (12, 30)
+# Rounds grow slowly while the proposal travels, and quickly once only noise holds it back.
+_GROWTH = 1.15, 1.7
+# Bounds on the arithmetic: rounds, numbers in a round, and work. A promising fit gets more work.
 _MOST_ROUNDS, _MOST_VALUES, _MOST_WORK, _PROMISING = 50, 4_000_000, (3e9, 1e10), 0.1
-# Work for each number in the pool, in about nanoseconds: of a round, a component, and a map's fit.
-_ROUND_WORK, _COMPONENT_WORK, _BEND_WORK = 250, 60, 2000
-# In many dimensions a round's matrix products cost more than that: this much for each.
-_MATRIX_WORK = 2.5
+# Work for each number in the pool, in about nanoseconds: of a round, a component, a map's fit, and
+# for each dimension of the matrix products, which dominate in many.
+_ROUND_WORK, _COMPONENT_WORK, _BEND_WORK, _MATRIX_WORK = 250, 60, 2000, 2.5
+# A proposal's components may hold this many covariances, within these numbers of components.
+_MOST_COVARIANCES, _COMPONENTS = 12_000, (4, 128)
 # Beyond this a map has too many candidate terms for the weights to choose from.
 _MOST_BENT_DIMENSIONS = 80
-# A sample is like a t if nearly all of this many coordinates, or more, have this excess kurtosis.
-_T_DIMENSIONS, _T_KURTOSIS = 4, 0.3
+# A sample of this many coordinates or more is like a t if all but this share have this kurtosis.
+_T_DIMENSIONS, _T_EXCEPTIONS, _T_KURTOSIS = 4, 0.1, 0.3
+# Components with this little mass only keep a chain from sticking, for which they need no refit.
 _LIGHT = 0.005
-# A component with less mass than this is dropped, and only a heavy one is probed or bent.
-LEAST_MASS, _HEAVY = 1e-6, 0.03
-# A tail begins this many SDs out. Local moves end a stay at about this log length.
-_TAIL, _TAIL_PRIOR, _LONGEST_STAY = 1.5, 0.02, 3.5
 
 
 def most_components(dim: int) -> int:
     """Return how many components a proposal can have before they cost more than they gain."""
-    return int(np.clip(12_000 // dim**2, 4, 128))
+    return int(np.clip(_MOST_COVARIANCES // dim**2, *_COMPONENTS))
 
 
 class Rounds:
@@ -66,26 +64,25 @@ class Rounds:
 
     Attributes
     ----------
-    sample : WeightedSample or None
-        The pool's points as they were last weighted.
+    refits : Refits or None
+        Holds the pool's points as they were last weighted.
+    log_weights : ndarray
+        Those points' normalised log weights under the refitted proposal, allowing for its noise.
     done, exhausted : bool
         Whether the fit is over, and whether that is only because the budget is.
     """
 
     def __init__(self, options: Options, fits: Sequence[Fit], masses: Floats) -> None:
-        self._family, self.fits, self.masses = options.family, list(fits), masses
-        self.proposal: BentMixture = mixed(fits, masses)
+        self._options, self.fits, self.masses = options, list(fits), masses
+        self.proposal = mixed(fits, masses)
         self.dim = dim = self.proposal.dim
-        self.pool, self._count, self._stays = Pool(), 0, np.empty(0)
-        self.sample: WeightedSample | None = None
-        self.done = self.exhausted = False
-        # The fewest effective points to fit from; weights are tempered until there are as many.
-        self._least = max(100, 12 * dim, min(dim**2 // 3, 30 * dim))
+        self.pool, self._count, self.log_weights = Pool(), 0, np.empty(0)
+        self.refits: Refits | None = None
+        self.done = self.exhausted = self._is_poor = False
+        self._least = max(_FEWEST_POINTS, int(dim * np.clip(dim / 3, *_POINTS_A_DIMENSION)))
         self._size = max(_FIRST_ROUND // (1 + options.thrifty), 3 * self._least)
-        self._noise = options.noise
-        self._merges_left, self._clean_rounds, self._is_poor = _FAILURES, 0, False
-        self._records, self._idle = np.full(3, -np.inf), 0
-        self._splits_left, self._probings_left, self.work = _FAILURES, _PROBINGS, 0.0
+        self._records, self._idle, self.work = np.full(len(_PROGRESS), -np.inf), 0, 0.0
+        self._merges_left, self._splits_left, self._probings_left = _FAILURES, _FAILURES, _PROBINGS
 
     @classmethod
     def from_peaks(
@@ -100,194 +97,115 @@ class Rounds:
         return rounds
 
     @property
-    def explorer(self) -> BentMixture:
-        """The density that the next round is drawn from. The first is simply the proposal."""
-        return widened(self.proposal) if self._count else self.proposal
-
-    @property
     def size(self) -> int:
         """The number of points that the next round should have."""
         wanted = max(self._size, len(self.fits) * (self._least + self.dim**2 // 2))
         return min(wanted, _MOST_VALUES // self.dim)
 
+    def drawn(self, meter: Meter, proposal: Distribution, rng: np.random.Generator) -> Round:
+        """Draw a round that judges a proposal: its own, which is first widened, or a warm start."""
+        wide = widened(self.proposal) if proposal is self.proposal else proposal
+        return Round.drawn(meter, wide, rng, max(min(self.size, meter.left), 1), proposal)
+
     def advance(self, meter: Meter, latest: Round, rng: np.random.Generator) -> None:
         """Refit to a new round, and decide whether to go on."""
         self.pool.add(latest)
-        self._count += 1
+        self._count, self.exhausted = self._count + 1, meter.left < self._least
         each = max(_ROUND_WORK, _MATRIX_WORK * self.dim) + _COMPONENT_WORK * len(self.fits)
         self.work += self.pool.points.size * each
-        self.exhausted = meter.left < self._least
-        if len(self.pool.logp) < 5 * self.dim + 10:
+        if len(self.pool.logp) < POINTS_FOR_A_SHAPE * (self.dim + 2):
             self._size *= 2
         else:
-            self.sample, logp, power = self.pool.sample(max(self._least, len(self.pool.logp) / 40))
-            self._improve(self.sample, logp, power, rng)
-            if (
-                self.done
-                and latest.acceptance > 2 * _PROMISING
-                and self._probings_left
-                and meter.left > 2 * self._size
-            ):
+            self._refit(latest, rng)
+            worthwhile = latest.acceptance > 2 * _PROMISING and meter.left > 2 * self._size
+            if self.done and worthwhile and self._probings_left:
                 self._probe(meter)
         self.exhausted &= not self.done
-        spent = (
-            self._count >= _MOST_ROUNDS or self.work > _MOST_WORK[latest.acceptance > _PROMISING]
-        )
-        self.done |= self.exhausted or spent
+        worn_out = self.work > _MOST_WORK[latest.acceptance > _PROMISING]
+        self.done |= self.exhausted or worn_out or self._count >= _MOST_ROUNDS
 
-    def _improve(
-        self, sample: WeightedSample, logp: Floats, power: float, rng: np.random.Generator
-    ) -> None:
-        latest = self.pool.rounds[-1]
-        # Noise in the values adds to every divergence, and no proposal can take it away.
-        floor = (power * self._noise) ** 2 / 2
-        before = float(sample.weights @ (logp - self.proposal.logpdf(sample.points))) - floor
-        # To a map the tails of a multivariate t look like many funnels, so the copula goes first.
-        is_like_t = self.dim >= _T_DIMENSIONS and np.quantile(sample.shape[1], 0.1) > _T_KURTOSIS
-        waits = is_like_t and not self._is_poor and not any(fit.narrow for fit in self.fits)
-        bendable = before > _NEEDS_NO_BEND and self.dim <= _MOST_BENT_DIMENSIONS and not waits
+    def _refit(self, latest: Round, rng: np.random.Generator) -> None:
+        least = max(self._least, _LEAST_EFFECTIVE_SHARE * len(self.pool.logp))
+        sample, logp, power = self.pool.sample(least)
+        floor = (power * self._options.noise) ** 2 / 2
+        self.refits = refits = Refits(self._options.family, sample, logp, floor, self._count)
+        before = refits.divergence(self.proposal.logpdf(sample.points))
+        refits.bendable = before > _NEEDS_NO_BEND and self._may_bend(sample.shape[1])
+        best, level = self._chosen(refits, before, power < 1, rng)
+        self.proposal, self.fits, self.masses = best.proposal, list(best.fits), best.masses
+        self.log_weights = logp - best.logq + 2 * best.noise
+        self.work += refits.bent_values * _BEND_WORK
+
+        after, again = refits.divergence(best.logq, best.noise), self._count > 1
+        noise_allowed = max(_LEAST_NOISE, _NOISE_PER_DIMENSION * self.dim, _NOISE_SHARE * after)
+        precise = best.noise < noise_allowed
+        plain = best.masses[0] > 1 - _LIGHT and not best.fits[0].bent
+        settled = (level and again) or (before < _CLOSE and not self._is_poor and (again or plain))
+        # Normal log weights would have this efficiency.
+        usual = np.exp(-2 * min(max(before, 0), after + _CLOSE) - 3 * floor)
+        clean = latest.efficiency > _UNSURPRISING * usual
+        self._note_progress(power, before)
+        self.done = (power == 1 and precise and settled and clean) or self._idle >= _PATIENCE
+        self._size = int(self._size * _GROWTH[power == 1 and level and not precise])
+
+    def _may_bend(self, kurtosis: Floats) -> bool:
+        """To a map the tails of a multivariate t look like many funnels, so a copula goes first."""
+        like_t = self.dim >= _T_DIMENSIONS and np.quantile(kurtosis, _T_EXCEPTIONS) > _T_KURTOSIS
+        waits = like_t and not self._is_poor and not any(fit.narrow for fit in self.fits)
+        return self.dim <= _MOST_BENT_DIMENSIONS and not waits
+
+    def _chosen(
+        self, refits: Refits, before: float, tempered: bool, rng: np.random.Generator
+    ) -> tuple[Candidate, bool]:
+        """Return the best of a step, a merge and a split, and whether the fit has levelled off."""
 
         def divergence(candidate: Candidate) -> float:
-            return float(sample.weights @ (logp - candidate.logq)) - floor + 2 * candidate.noise
+            return refits.divergence(candidate.logq, candidate.noise)
 
-        memberships = self._memberships(sample)
-        best = self._refitted(self.fits, memberships, sample, logp, bendable)
+        best = refits.stepped(self.fits, self.masses)
         if best.masses[0] < 1 - _LIGHT and self._merges_left:
-            # Climbs may have stopped at several places along one curved ridge.
-            whole = Fit.around(self._family, *sample.moments)
-            merged = self._refitted([whole], np.ones((1, len(logp))), sample, logp, bendable)
-            loss = divergence(merged) - divergence(best)
+            loss = divergence(merged := refits.merged()) - divergence(best)
             best = merged if loss < _LEAST_GAIN and merged.fits[0].narrow else best
             self._merges_left -= loss > _CLOSE or not merged.fits[0].narrow
         poor = divergence(best) > _POOR + _POOR_PER_DIMENSION * self.dim
-        self._is_poor = poor and power == 1
-        least_gain = max(_LEAST_GAIN, _LEAST_SHARE * before)
+        self._is_poor, least_gain = poor and not tempered, max(_LEAST_GAIN, _LEAST_SHARE * before)
         level = before - divergence(best) < least_gain or self._idle > 1
         # In many dimensions, no few components mend a fit whose weights still need tempering.
-        splittable = self._splits_left and (power == 1 or self.dim <= components.FEW_DIMENSIONS)
+        splittable = self._splits_left and (not tempered or self.dim <= FEW_DIMENSIONS)
         if level and poor and splittable and len(best.fits) < most_components(self.dim):
-            split = self._split(best, sample, logp, bendable, rng)
-            gained = divergence(split) < divergence(best) - max(_LEAST_GAIN, least_gain / 2)
-            best, level = (split, False) if gained else (best, not self._splits_left > 1)
-            self._splits_left -= not gained
-        self.proposal, self.fits, self.masses = best.proposal, list(best.fits), best.masses
-
-        enough = max(_LEAST_NOISE * max(1, self.dim / 25), _NOISE_SHARE * divergence(best))
-        self._stays = np.exp(np.minimum(logp - best.logq, _LONGEST_STAY) + 2 * best.noise)
-        precise = best.noise < enough
-        plain = best.masses[0] > 1 - _LIGHT and best.fits[0].axes is None
-        settled = (level and self._count > 1) or (
-            before < _CLOSE and not poor and (self._count > 1 or plain)
-        )
-        # Normal log weights would have this efficiency. A round far below it has met a thin place.
-        clean = latest.efficiency * np.exp(3 * floor) > _UNSURPRISING * np.exp(
-            -2 * min(max(before, 0), divergence(best) + _CLOSE)
-        )
-        self._clean_rounds = (self._clean_rounds + 1) * clean
-        settled &= self._clean_rounds > any(fit.narrow for fit in best.fits)
-        self._note_progress(power, before)
-        self.done = (power == 1 and precise and settled) or self._idle >= _PATIENCE
-        # A proposal that is still travelling needs many small rounds.
-        self._size = int(self._size * (1.15 if power < 1 or precise or not level else 1.7))
+            split = refits.split(best, rng)
+            if divergence(split) < divergence(best) - max(_LEAST_GAIN, least_gain / 2):
+                return split, False
+            self._splits_left -= 1
+            level = not self._splits_left
+        return best, level
 
     def _note_progress(self, power: float, divergence: float) -> None:
         """Count the rounds since the weights got more even, or more mass turned up."""
-        closeness = -np.log(max(divergence, 1e-3)) if power == 1 else -np.inf
-        marks = np.array([np.log(power) / 0.2, self.pool.log_evidence / 0.5, closeness / 0.1])
-        advanced = marks > self._records + 1
+        closeness = -np.log(max(divergence, _NOISE_PER_DIMENSION)) if power == 1 else -np.inf
+        marks = np.array([np.log(power), self.pool.log_evidence, closeness])
+        advanced = marks > self._records + _PROGRESS
         self._records = np.where(advanced, marks, self._records)
         self._idle = 0 if advanced.any() else self._idle + 1
-
-    def _memberships(
-        self, sample: WeightedSample, fits: Sequence[Fit] = (), masses: Floats | None = None
-    ) -> Floats:
-        fits = fits or self.fits
-        if len(fits) == 1:
-            return np.ones((1, len(sample.weights)))
-        terms = np.array([fit.component.logpdf(sample.points) for fit in fits])
-        return mix(terms, np.log(self.masses if masses is None else masses))[1]
-
-    def _refitted(
-        self,
-        fits: Sequence[Fit],
-        memberships: Floats,
-        sample: WeightedSample,
-        logp: Floats,
-        bendable: bool,
-        kept: Sequence[tuple[Fit, float]] = (),
-    ) -> Candidate:
-        """Refit each component to its members, and mix them with those that are `kept`."""
-        pairs = list(kept)
-        for fit, shares in zip(fits, memberships):
-            if (mass := float(shares @ sample.weights)) > LEAST_MASS:
-                own = sample.members(shares)
-                bend = (bendable and mass > _HEAVY) or fit.axes is not None
-                pairs.append((components.refit(self._family, own, fit, bend, self._count), mass))
-                self.work += pairs[-1][0].bends_tried * own.points.size * _BEND_WORK
-        pairs.sort(key=lambda pair: -pair[1])
-        masses = np.array([mass for _, mass in pairs])
-        return defended([fit for fit, _ in pairs], masses / masses.sum(), sample, logp)
-
-    def _split(
-        self,
-        best: Candidate,
-        sample: WeightedSample,
-        logp: Floats,
-        bendable: bool,
-        rng: np.random.Generator,
-    ) -> Candidate:
-        """Split the component that holds a point of high weight (Raftery and Bao 2010)."""
-        urgency = sample.weights * np.clip(logp - best.logq, 1e-9, None) ** 2
-        seed = rng.choice(len(urgency), p=urgency / urgency.sum())
-        memberships = self._memberships(sample, best.fits, best.masses)
-        parent = int(memberships[:, seed].argmax())
-        pair = components.halves(sample.members(memberships[parent]), sample.points[seed])
-        shares = mix(pair.components.logpdf(sample.points), np.log(pair.weights))[1]
-        starts = [
-            Fit.around(self._family, *shape)
-            for shape in zip(pair.components.means, pair.components.factors)
-        ]
-        kept = [pair for n, pair in enumerate(zip(best.fits, best.masses)) if n != parent]
-        return self._refitted(starts, shares * memberships[parent], sample, logp, bendable, kept)
-
-    def inefficiency(self) -> float:
-        """Estimate how many jumps make an independent draw, in the worst tail of any coordinate.
-
-        A chain stays at a point for about as many jumps as its normalised weight (Liu 1996).
-        """
-        if (sample := self.sample) is None or len(self._stays) != len(sample.weights):
-            return 1.0
-        tails = np.hstack([sample.standardised < -_TAIL, sample.standardised > _TAIL])
-        masses, stays = (
-            np.array([sample.weights, sample.weights * np.maximum(self._stays, 1)]) @ tails
-        )
-        # A tail that holds little of the sample leans on the whole.
-        stay = (stays + _TAIL_PRIOR * sample.weights @ self._stays) / (masses + _TAIL_PRIOR)
-        # A map is less right beyond its sample, the more it bends. Narrow ones are probed there.
-        doubt = self.masses @ [fit.gain * (not fit.narrow) for fit in self.fits]
-        return float((2 * stay.max() - 1) * (1 + doubt))
 
     def covers(self, peak: Peak) -> bool:
         """Whether the proposal is about as dense at a peak as the target is."""
         logq = self.proposal.logpdf(peak.point[None])[0]
         return bool(peak.logp - self.pool.log_evidence - logq < UNCOVERED)
 
-    def add(self, seeds: Sequence[Seed]) -> None:
-        """Go on with more components, each given by its mass, its mean and its factor."""
-        seeds = sorted(seeds, key=lambda seed: -seed[0])[
-            : most_components(self.dim) - len(self.fits)
-        ]
-        if seeds and not self.exhausted:
-            self.fits += [Fit.around(self._family, mean, factor) for _, mean, factor in seeds]
+    def add(self, seeds: Sequence[Seed], refit: bool = False) -> None:
+        """Add components, each a mass, a mean and a factor. Heavy ones, or `refit`, mean rounds."""
+        room = most_components(self.dim) - len(self.fits)
+        if (seeds := sorted(seeds, key=lambda seed: -seed[0])[:room]) and not self.exhausted:
+            self.fits += [Fit.around(self._options.family, *shape) for _, *shape in seeds]
             masses = np.append(self.masses, [min(mass, 1.0) for mass, *_ in seeds])
             self.masses = masses / masses.sum()
             self.proposal = mixed(self.fits, self.masses)
-            # A light component only keeps a chain from sticking, for which it needs no refit.
-            if sum(mass for mass, *_ in seeds) > _LIGHT:
+            if refit or sum(mass for mass, *_ in seeds) > _LIGHT:
                 self.done, self._idle = False, 0
 
     def _probe(self, meter: Meter) -> None:
-        """Look for mass far out along the ridges of the heavier components."""
+        """Look for mass far out along the ridges. Any that a map has missed can teach it more."""
         self._probings_left -= 1
-        for fit in [fit for fit, mass in zip(self.fits, self.masses) if mass > _HEAVY]:
-            self.add(uncovered_ridges(meter, fit, self.proposal, self.pool.log_evidence))
+        for fit in [fit for fit, mass in zip(self.fits, self.masses) if mass > HEAVY]:
+            self.add(uncovered_ridges(meter, fit, self.proposal, self.pool.log_evidence), fit.bent)

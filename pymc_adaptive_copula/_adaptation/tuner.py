@@ -15,7 +15,8 @@ from .modes import ModeSearch
 from .peaks import Peak
 from .pool import Round, resampled
 from .problem import Meter, Options, Progress
-from .rounds import LEAST_MASS, Rounds
+from .refits import LEAST_MASS
+from .rounds import Rounds
 
 # The search ends by these shares of the budget: before the first fit, and after it.
 _SEARCH_SHARES = 0.5, 0.75
@@ -32,8 +33,11 @@ _STALE = 0.05
 _SUSPICIOUS, _FOLLOW_UPS, _RESERVED_FOLLOW_UPS = 0.15, 6, 3
 # Beyond this the dimension alone explains such a round.
 _MOST_FOLLOWED_DIMENSIONS = 150
-# Enough draws for the moments of a component that is about to be refitted anyway.
-_MOMENT_DRAWS = 2000
+# Nothing that would start the fit afresh is tried without the budget for this many rounds.
+_USUAL_ROUNDS = 3
+# Enough draws for the moments of a component that is about to be refitted anyway, and as many more
+# for each dimension. Heavy tails would inflate those, so this share, the thinnest, is left out.
+_MOMENT_DRAWS, _DRAWS_A_DIMENSION, _TRIMMED = 2000, 10, 0.1
 
 
 class Tuner:
@@ -106,10 +110,9 @@ class Tuner:
         masses = np.exp([peak.log_evidence - self.rounds.pool.log_evidence for peak in found])
         if masses.sum() > _DOMINANT:
             self.rounds = Rounds.from_peaks(self.options, self.search.peaks, self.rounds)
-        elif found:
-            self.rounds.add(
-                [(m, p.point, p.factor) for m, p in zip(masses, found) if m > LEAST_MASS]
-            )
+        else:
+            seeds = [(mass, peak.point, peak.factor) for mass, peak in zip(masses, found)]
+            self.rounds.add([seed for seed in seeds if seed[0] > LEAST_MASS])
 
     def finished(self, density: Density, rng: np.random.Generator) -> Rounds:
         """Run to the end."""
@@ -119,21 +122,19 @@ class Tuner:
         return self.rounds
 
     def _draw(
-        self, meter: Meter, rounds: Rounds, rng: np.random.Generator, *densities: Distribution
+        self, meter: Meter, rounds: Rounds, proposal: Distribution, rng: np.random.Generator
     ) -> Round:
-        """Draw from the first of the densities, and record how well the last fits."""
-        latest = Round.drawn(
-            meter, densities[0], rng, max(min(rounds.size, meter.left), 1), densities[-1]
-        )
+        """Draw a round, and record how well `proposal` fits."""
+        latest = rounds.drawn(meter, proposal, rng)
         self.history.append(Progress(meter.spent, latest.acceptance, latest.efficiency))
         return latest
 
     def _run_round(self, meter: Meter, rounds: Rounds, rng: np.random.Generator) -> None:
         while self._inherited:
             rounds.pool.add(self._inherited.pop(0))
-        latest = self._draw(meter, rounds, rng, rounds.explorer, rounds.proposal)
+        latest = self._draw(meter, rounds, rounds.proposal, rng)
         suspicious = latest.efficiency < _SUSPICIOUS * np.exp(-(self.options.noise**2))
-        affordable = not self._warm and meter.left > 3 * rounds.size
+        affordable = not self._warm and meter.left > _USUAL_ROUNDS * rounds.size
         if suspicious and affordable and self._follow_up(meter, latest):
             self.rounds = Rounds.from_peaks(self.options, self.search.peaks, rounds)
         else:
@@ -160,20 +161,17 @@ class Tuner:
         parts, masses = zip(*_parts(proposal))
         fits = [self.warm_fit(part, rng) for part in parts]
         rounds = Rounds(self.options, fits, np.array(masses) / sum(masses))
-        latest = self._draw(meter, rounds, rng, proposal)
-        if latest.acceptance >= _STALE or meter.left < 3 * rounds.size:
+        latest = self._draw(meter, rounds, proposal, rng)
+        if latest.acceptance >= _STALE or meter.left < _USUAL_ROUNDS * rounds.size:
             self.rounds = rounds
             rounds.advance(meter, latest, rng)
         self._warm = self.rounds is not None
 
     def warm_fit(self, part: Distribution, rng: np.random.Generator) -> Fit:
         """Describe a proposal, or one component of it, as a start for refitting."""
-        points = part.sample(rng, _MOMENT_DRAWS + 10 * part.dim)
-        logq = part.logpdf(points)
-        # Heavy tails would inflate the moments, so the thinnest tenth of the draws is left out.
-        mean, factor = WeightedSample.normalised(
-            points, (logq > np.quantile(logq, 0.1)).astype(float)
-        ).moments
+        points = part.sample(rng, _MOMENT_DRAWS + _DRAWS_A_DIMENSION * part.dim)
+        kept = (logq := part.logpdf(points)) > np.quantile(logq, _TRIMMED)
+        mean, factor = WeightedSample.normalised(points, kept.astype(float)).moments
         start = Fit.around(self.options.family, mean, factor).component
         return Fit(part if isinstance(part, Component) else start, mean, factor)
 
@@ -185,8 +183,8 @@ class Tuner:
     def typical(self) -> WeightedSample:
         """Return the best stand-in for the posterior that a finished tuner has."""
         assert self.rounds is not None
-        if self.rounds.sample is not None:
-            return self.rounds.sample
+        if self.rounds.refits is not None:
+            return self.rounds.refits.sample
         points = self.rounds.pool.rounds[-1].points
         return WeightedSample.normalised(points, np.ones(len(points)))
 

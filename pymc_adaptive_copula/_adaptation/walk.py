@@ -8,7 +8,7 @@ from .._proposals.weighted import cholesky
 from .._transitions.density import Density
 from .._transitions.state import Draws, State
 from .._transitions.sweep import Sweep
-from .default import DefaultPolicy, replayed
+from .default import DefaultPolicy
 from .policy import Policy
 from .problem import Options
 from .rounds import Rounds
@@ -71,11 +71,10 @@ class RunningCovariance(Policy):
 class SearchedCovariance(DefaultPolicy):
     """The default policy: the covariance is the tuner's estimate, which draws cannot beat."""
 
-    def _begin(self, rounds: Rounds, state: State, rng: np.random.Generator) -> None:
+    def _moves(self, rounds: Rounds, density: Density, rng: np.random.Generator) -> Sweep:
         assert self.typical is not None and self.options.walk is not None
         factor = self.typical.moments[1]
-        self.transition = Sweep.build(rng, increments=self.options.walk.increments(factor, factor))
-        self.replay = replayed(rounds.pool.rounds[-1], state, rng)
+        return Sweep.build(rng, increments=self.options.walk.increments(factor, factor))
 
 
 class ConditionalCovariance(RunningCovariance):

@@ -112,9 +112,7 @@ class FrugalPolicy(DefaultPolicy):
         )
         for _ in range(_FREE_ROUNDS):
             if not rounds.done:
-                rounds.advance(
-                    free, Round.drawn(free, rounds.explorer, rng, rounds.size, rounds.proposal), rng
-                )
+                rounds.advance(free, rounds.drawn(free, rounds.proposal, rng), rng)
         return Screened.of(rounds.proposal, surrogate, rng, draws)
 
     def _run_batch(

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from .. import _findings
-from .._adaptation.default import DefaultPolicy, jumps_for
+from .._adaptation.default import DefaultPolicy
+from .._adaptation.moves import jumps_for
 from .._adaptation.problem import Meter, Options
 from .._adaptation.review import review
 from .._adaptation.tuner import Tuner

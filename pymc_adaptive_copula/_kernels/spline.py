@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from .._arrays import Array, Floats
+from .._arrays import Array, Floats, Ints
 from . import vector_math
 from .jit import inlined, kernel
 
@@ -18,13 +18,22 @@ _TILE = 128
 
 
 @inlined
-def _interval(knots: Floats, value: float) -> int:
-    """Find the interval that holds `value`, by a bisection with no branch to mispredict."""
-    index, step = 0, (KNOTS - 1) // 2
+def _locate(
+    given: Floats, searched: Floats, others: Floats, slopes: Floats, index: Ints, table: Floats
+) -> None:
+    """Fill `table` with both knots and the slope, at either end of each value's interval."""
+    for n in range(len(given)):
+        index[n] = 0
+    step = (KNOTS - 1) // 2
+    # All values take each step of the bisection together, so that none waits on memory.
     while step:
-        index += step * (knots[index + step] <= value)
+        for n in range(len(given)):
+            index[n] += np.uint64(step) * (searched[index[n] + np.uint64(step)] <= given[n])
         step >>= 1
-    return index
+    for n in range(len(given)):
+        i, j = index[n], index[n] + np.uint64(1)
+        table[0, n], table[1, n], table[2, n] = searched[i], others[i], slopes[i]
+        table[3, n], table[4, n], table[5, n] = searched[j], others[j], slopes[j]
 
 
 @kernel
@@ -33,27 +42,28 @@ def forward(
 ) -> Floats:
     """Map copula scores, (point, coordinate), to points."""
     count, dim = scores.shape
-    points = np.empty((count, dim))
+    points, size = np.empty((count, dim)), min(count, _TILE)
+    table, work, index = np.empty((6, size)), np.empty(size), np.empty(size, np.uint64)
     for tile in range(-(-count // _TILE) * dim):
         j, start = tile % dim, tile // dim * _TILE
-        values, slope, stop = knots[j], slopes[j], min(start + _TILE, count)
+        size = min(_TILE, count - start)
         if affine[j]:
-            for n in range(start, stop):
-                points[n, j] = values[KNOTS // 2] + slope[0] * scores[n, j]
+            for n in range(start, start + size):
+                points[n, j] = knots[j, KNOTS // 2] + slopes[j, 0] * scores[n, j]
             continue
-        for n in range(start, stop):
-            z = scores[n, j]
-            if not score_knots[0] < z < score_knots[-1]:
-                end = 0 if z < 0.0 else KNOTS - 1
-                points[n, j] = values[end] + slope[end] * (z - score_knots[end])
-                continue
-            i = _interval(score_knots, z)
-            width, rise = score_knots[i + 1] - score_knots[i], values[i + 1] - values[i]
-            secant, t = rise / width, (z - score_knots[i]) / width
-            hump = t * (1.0 - t)
-            bend = slope[i] + slope[i + 1] - 2.0 * secant
-            fraction = (secant * t * t + slope[i] * hump) / (secant + bend * hump)
-            points[n, j] = values[i] + rise * fraction
+        given = work[:size]
+        for n in range(size):
+            given[n] = scores[start + n, j]
+        _locate(given, score_knots, knots[j], slopes[j], index, table)
+        for n in range(size):
+            z, low, high, first, last = given[n], table[0, n], table[3, n], table[2, n], table[5, n]
+            inside, rise = min(max(z, low), high), table[4, n] - table[1, n]
+            secant, t = rise / (high - low), (inside - low) / (high - low)
+            hump, bend = t * (1.0 - t), first + last - 2.0 * secant
+            fraction = (secant * t * t + first * hump) / (secant + bend * hump)
+            given[n] = table[1, n] + rise * fraction + (z - inside) * (first if z < low else last)
+        for n in range(size):
+            points[start + n, j] = given[n]
     return points
 
 
@@ -63,39 +73,40 @@ def inverse(
 ) -> tuple[Floats, Floats]:
     """Map points to copula scores. Also return each point's log of det(d point / d score)."""
     count, dim = points.shape
-    scores = np.empty((count, dim))
-    log_volume = np.zeros(count)
-    stretch = np.empty(count)
+    scores, log_volume = np.empty((count, dim)), np.zeros(count)
+    size = min(count, _TILE)
+    table, work, index = np.empty((6, size)), np.empty((2, size)), np.empty(size, np.uint64)
     for tile in range(-(-count // _TILE) * dim):
         j, start = tile % dim, tile // dim * _TILE
-        values, slope, stop = knots[j], slopes[j], min(start + _TILE, count)
+        size = min(_TILE, count - start)
         if affine[j]:
-            log_slope, shrink = math.log(slope[0]), 1.0 / slope[0]
-            for n in range(start, stop):
-                scores[n, j] = (points[n, j] - values[KNOTS // 2]) * shrink
+            log_slope, shrink = math.log(slopes[j, 0]), 1.0 / slopes[j, 0]
+            for n in range(start, start + size):
+                scores[n, j] = (points[n, j] - knots[j, KNOTS // 2]) * shrink
                 log_volume[n] += log_slope
             continue
-        for n in range(start, stop):
-            x = points[n, j]
-            if not values[0] < x < values[-1]:
-                end = 0 if x <= values[0] else KNOTS - 1
-                scores[n, j] = score_knots[end] + (x - values[end]) / slope[end]
-                stretch[n] = slope[end]
-                continue
-            i = _interval(values, x)
-            width, rise = score_knots[i + 1] - score_knots[i], values[i + 1] - values[i]
-            secant, fraction = rise / width, (x - values[i]) / rise
+        given, stretch = work[0, :size], work[1]
+        for n in range(size):
+            given[n] = points[start + n, j]
+        _locate(given, knots[j], score_knots, slopes[j], index, table)
+        for n in range(size):
+            x, low, high, first, last = given[n], table[0, n], table[3, n], table[2, n], table[5, n]
+            inside, width = min(max(x, low), high), table[4, n] - table[1, n]
+            secant, fraction = (high - low) / width, (inside - low) / (high - low)
             # The odds t / (1 - t) solve a quadratic. Its root is taken without cancellation.
-            tilt = slope[i + 1] * fraction - slope[i] * (1.0 - fraction)
+            tilt = last * fraction - first * (1.0 - fraction)
             root = abs(tilt) + math.sqrt(tilt**2 + 4.0 * secant**2 * fraction * (1.0 - fraction))
             above = root if tilt > 0.0 else 2.0 * secant * fraction
             below = 2.0 * secant * (1.0 - fraction) if tilt > 0.0 else root
             scale = 1.0 / (above + below)
             t, rest = above * scale, below * scale
-            scores[n, j] = score_knots[i] + t * width
-            stretch[n] = (slope[i + 1] * t * t + 2.0 * secant * t * rest + slope[i] * rest**2) * (
-                secant / (secant * (t * t + rest**2) + (slope[i] + slope[i + 1]) * t * rest)
+            stretch[n] = (last * t * t + 2.0 * secant * t * rest + first * rest**2) * (
+                secant / (secant * (t * t + rest**2) + (first + last) * t * rest)
             ) ** 2
-        for n in range(start, stop):
-            log_volume[n] += vector_math.log(stretch[n])
+            given[n] = table[1, n] + t * width + (x - inside) / stretch[n]
+        for n in range(size):
+            scores[start + n, j] = given[n]
+        volume = log_volume[start : start + size]
+        for n in range(size):
+            volume[n] += vector_math.log(stretch[n])
     return scores, log_volume

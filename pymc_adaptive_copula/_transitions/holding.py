@@ -20,7 +20,7 @@ from .stream import Stream
 from .sweep import BLOCK_SIZE
 from .transition import Transition
 
-# A draw passes this many times its usual number of proposals at most, which a fair fit seldom needs.
+# A draw passes at most this many times its usual proposals. A fair fit seldom needs so many.
 _PATIENCE = 16
 # Proposals are evaluated for this share of the draws to come, and a few more, so few are left over.
 _FORESIGHT, _SPARE = 0.98, 8
@@ -146,12 +146,12 @@ class HoldingSweep(Transition):
         """Make a draw for each seed, while the offers last. Also returns how many were used."""
         count, each = len(seeds), max(int(_REPORTED_SHARE * self.pace), 1)
         reported, ends = np.zeros((count, each)), np.full(count, -1)
-        if is_calm(max(memo[holding.LOG_WEIGHT], offers.log_weights.max()) - self._level):
+        if is_calm(max(memo[holding.LOG_WEIGHT], offers.log_weights.max()) - self.log_evidence):
             # The same draws, without the wait for a kernel that an easy posterior never needs.
             draws = self._scan_calmly(state, memo, offers, reported, ends)
         else:
             known = *offers[:3], seeds
-            arguments = memo, self._flat, self._level, known, self._clock, reported, ends
+            arguments = memo, self._flat, self.log_evidence, known, self._clock, reported, ends
             draws = run_sequentially(local_moves.hold_and_step, state, count, density, arguments)[1]
         ends = np.append(0, ends[ends >= 0])
         draws, invalid = draws[: len(ends) - 1], np.append(0, offers.invalid.cumsum())[ends]
@@ -165,10 +165,6 @@ class HoldingSweep(Transition):
             invalid=draws.invalid + np.diff(invalid),
         ), int(ends[-1])
 
-    @property
-    def _level(self) -> float:
-        return self.log_evidence + GATE * math.log(self.pace)
-
     def _scan_calmly(
         self, state: State, memo: Floats, offers: _Offers, reported: Floats, ends: Ints
     ) -> Draws:
@@ -178,9 +174,8 @@ class HoldingSweep(Transition):
         points, logp = offers.points.take(held, axis=0), offers.logp[held]
         waited = np.searchsorted(held, 0)
         points[:waited], logp[:waited] = state.point, state.logp
-        return Draws(points, logp, (reached >= 0) * 1.0, chances, none, none, none)
+        return Draws(points, logp, (reached >= 0).astype(float), chances, none, none, none)
 
-GATE = 0
 
 def _draw_turns(rng: np.random.Generator, count: int) -> tuple[Floats, ...]:
     """Draw the share of time that a new state has left, and a seed for any local moves."""
