@@ -131,6 +131,16 @@ class Climbers:
             going._step(meter, measure)
         return (None if going is self else self[ended]), going
 
+    def near_tops(self, meter: Meter, steps: int, tries: int) -> "Climbers":
+        """Let each climb go on until a step gains little, or for so many steps."""
+        going, resting = self, []
+        while len(going) and len(resting) < steps:
+            going = going.advance(meter, tries, False)[1]
+            stalled = going._numbers[STALLED] > 0
+            resting.append(going[stalled]._climbs)
+            going = going[~stalled]
+        return Climbers(*map(np.concatenate, zip(*resting, going._climbs)))
+
     def _step(self, meter: Meter, measure: bool) -> None:
         climbs, dim = self._climbs, self.points.shape[1]
         measured = np.maximum(self._numbers[STALLED], measure)

@@ -28,9 +28,11 @@ FEW_DIMENSIONS, _PROMISE, _DOUBT = 8, 0.015, 40.0
 POINTS_FOR_A_SHAPE, _POINTS_FOR_A_BEND = 5, 15
 # Balanced draws cancel this share of the noise that equal weights would leave in a covariance.
 _CANCELLED = 0.8
-# A slightly wide t takes up most of a small misfit. It is the last term, and has this weight until
-# the defence has chosen one. Before any fit, the family's light and heavy terms have these.
-_WIDE_DOF, _WIDE_WEIGHT, _FIRST_WEIGHTS = 4.0, np.array([0.05]), np.array([0.85, 0.15])
+# A slightly wide t takes up most of a small misfit. Heavy tails waste more of its draws in more
+# dimensions, so it has as many degrees of freedom as those, within these limits.
+_WIDE_DOFS = 4.0, 10.0
+# Its weight until the defence has chosen one, and before any fit those of the family's own terms.
+_WIDE_WEIGHT, _FIRST_WEIGHTS = np.array([0.05]), np.array([0.85, 0.15])
 # The halves of a split begin as t densities, which a stray point cannot drag away.
 _SPLIT_DOF, _SPLIT_STEPS, _SPLIT_WEIGHTS = 12.0, 8, np.array([0.7, 0.3])
 
@@ -83,8 +85,8 @@ class Fit:
 
 def _with_wide_t(blend: Blend, mean: Floats, factor: Floats) -> Blend:
     """Add the last term, which also shapes the local moves."""
-    wide = Ellipticals.single(mean, factor, _WIDE_DOF).inflated(1 + 1 / np.sqrt(len(mean)))
-    return blend.extended(wide, _WIDE_WEIGHT)
+    wide = Ellipticals.single(mean, factor, np.clip(len(mean), *_WIDE_DOFS))
+    return blend.extended(wide.inflated(1 + 1 / np.sqrt(len(mean))), _WIDE_WEIGHT)
 
 
 def _reference(family: Kind, sample: WeightedSample) -> Blend:

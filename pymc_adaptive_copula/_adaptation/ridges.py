@@ -12,7 +12,7 @@ from .._proposals.distribution import Distribution
 from .._proposals.increments import ridge_directions
 from .._proposals.weighted import cholesky
 from .climb import Climbers
-from .components import FEW_DIMENSIONS, Fit
+from .components import Fit
 from .peaks import Peak
 from .problem import Meter
 
@@ -29,7 +29,9 @@ _THIN, _STAKE = 1.5, 0.01
 _LARGEST_LOG = 50.0
 # Probes that climb: the coordinates that get them, their distances, their steps, and the tries at
 # calibrating each step. A few steps reach a ridge, and its summit is not needed.
-_PROFILES, _PROFILED, _PROFILE_STEPS, _TRIES = 2, np.array([-6.5, -4.5, -3, 3, 4.5, 6.5]), 4, 2
+_PROFILES, _PROFILED, _PROFILE_STEPS, _TRIES = 2, np.array([-6.5, -4.5, -3, 3, 4.5, 6.5]), 6, 2
+# Their neighbours are tried this many of their own SDs away.
+_SIDES = np.array([-1.5, 1.5])
 # A place that they reach needs a component if it seems to have this much of the mass.
 _LEAST_MASS = 1e-4
 # A new component reaches back to the old one at this many of its SDs.
@@ -65,16 +67,12 @@ def uncovered_ridges(
 ) -> list[Seed]:
     """List what `proposal` misses on the ridges of one component."""
     mean, factor = fit.mean, fit.factor
-    curved = fit.narrow or (fit.bent and len(mean) <= FEW_DIMENSIONS)
-    if (
-        found := _uncovered_ends(meter, fit, proposal, log_evidence) if curved else []
-    ) or fit.narrow:
-        return found
     points, logp = _probe(meter, mean, factor)
     logp -= log_evidence
     thin = logp - proposal.logpdf(points.reshape(-1, len(mean))).reshape(logp.shape) > _THIN
     top = -np.log(np.sqrt(2 * np.pi) * np.diag(factor)).sum()
     masses = np.where(thin, np.exp(np.minimum(logp - top, _LARGEST_LOG)), 0.0)
+    found = []
     for ridge in np.flatnonzero(masses @ _DISTANCES**2 > _STAKE):
         middle = np.average(points[ridge], axis=0, weights=masses[ridge])
         stretch = (middle - mean) / _OVERLAP
@@ -83,7 +81,7 @@ def uncovered_ridges(
     return found
 
 
-def _uncovered_ends(
+def uncovered_ends(
     meter: Meter, fit: Fit, proposal: Distribution, log_evidence: float
 ) -> list[Seed]:
     """Hold one coordinate far out, and let the others climb, as for a profile likelihood."""
@@ -95,13 +93,18 @@ def _uncovered_ends(
     pulls = whole.basis.T[held] / directions[held, held, None]
     bases, logp = whole.basis - pulls[..., None] * directions[held, None], meter(points)
     climbers = Climbers.start(points, logp, bases)[logp > -np.inf]
-    for _ in range(_PROFILE_STEPS * bool(len(climbers))):
-        climbers = climbers.advance(meter, _TRIES, False)[1]
-    points, logp, found = climbers.points.copy(), climbers.logp, []
-    thin = logp - log_evidence - proposal.logpdf(points) > UNCOVERED
-    for place in Climbers.start(points[thin], logp[thin], whole.basis).places(meter):
-        # Along the ridge there is little curvature, and the component's own extent stands in.
-        root = np.linalg.qr(np.hstack([place.whitener, whole.whitener]).T, "r")
+    climbers = climbers.near_tops(meter, _PROFILE_STEPS, _TRIES)
+    # A funnel may open beyond the proposal on either side of its ridge.
+    sides = climbers.points[:, None] + _SIDES[:, None, None, None] * climbers.bases
+    trials = np.vstack([climbers.points, sides.transpose(0, 2, 1, 3).reshape(-1, len(fit.mean))])
+    logp = np.concatenate([climbers.logp, meter(trials[len(climbers) :])]) - log_evidence
+    excess = (logp - proposal.logpdf(trials)).reshape(1 + len(_SIDES) * len(fit.mean), -1)
+    thin, found = (excess > UNCOVERED).any(axis=0), []
+    # Along the ridge there is little curvature, and the component's own extent stands in.
+    extent = (np.eye(len(fit.mean)) / np.linalg.norm(fit.factor, axis=1))[:, chosen]
+    starts = Climbers.start(climbers.points[thin], climbers.logp[thin], whole.basis)
+    for place in starts.places(meter):
+        root = np.linalg.qr(np.hstack([place.whitener, extent]).T, "r")
         place = Peak(place.point, place.logp, np.linalg.pinv(root).T)
         found.append((np.exp(place.log_evidence - log_evidence), place.point, place.factor))
     return [seed for seed in found if seed[0] > _LEAST_MASS]

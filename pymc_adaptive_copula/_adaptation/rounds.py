@@ -15,7 +15,7 @@ from .peaks import Peak
 from .pool import Pool, Round, relative
 from .problem import Meter, Options
 from .refits import HEAVY, Refits
-from .ridges import UNCOVERED, Seed, uncovered_ridges
+from .ridges import UNCOVERED, Seed, uncovered_ends, uncovered_ridges
 
 # Divergences, in nats. At 0.1 about 75% of proposals are accepted, and at 0.5 about 48%.
 # Below this a refit can be trusted unseen, and no map is looked for.
@@ -104,7 +104,9 @@ class Rounds:
 
     def drawn(self, meter: Meter, proposal: Distribution, rng: np.random.Generator) -> Round:
         """Draw a round that judges a proposal: its own, which is first widened, or a warm start."""
-        wide = widened(self.proposal) if proposal is self.proposal else proposal
+        # In many dimensions the first round has no points to spare for the tails.
+        explores = proposal is self.proposal and (self._count or self.dim <= FEW_DIMENSIONS)
+        wide = widened(self.proposal) if explores else proposal
         return Round.drawn(meter, wide, rng, max(min(self.size, meter.left), 1), proposal)
 
     def advance(self, meter: Meter, latest: Round, rng: np.random.Generator) -> None:
@@ -208,4 +210,8 @@ class Rounds:
         """Look for mass far out along the ridges. Any that a map has missed can teach it more."""
         self._probings_left -= 1
         for fit in [fit for fit, mass in zip(self.fits, self.masses) if mass > HEAVY]:
-            self.add(uncovered_ridges(meter, fit, self.proposal, self.pool.log_evidence), fit.bent)
+            # Climbs cost most in many dimensions, where a slight curve seldom leaves the proposal.
+            affordable = self.dim <= FEW_DIMENSIONS and not self._options.thrifty
+            curved = fit.narrow or (fit.bent and affordable)
+            probe = uncovered_ends if curved else uncovered_ridges
+            self.add(probe(meter, fit, self.proposal, self.pool.log_evidence), refit=curved)
