@@ -12,7 +12,7 @@ from scipy import stats
 
 import pymc_adaptive_copula as pac
 from ode_model import BlackBox
-from pymc_adaptive_copula._transitions.local import LocalSweep
+from pymc_adaptive_copula._transitions.holding import HoldingSweep
 from support import Recording, assert_moments, assert_same_run, black_box, bowl, regression, run
 
 
@@ -168,12 +168,12 @@ def test_a_wrong_result_is_named(function, options, message):
 
 
 def test_an_interrupt_inside_a_kernel_keeps_the_draws(monkeypatch):
-    def interrupted(self, state, count, density, run=LocalSweep.run):
+    def interrupted(self, state, count, density, run=HoldingSweep.run):
         if self.stream.position:
             raise SystemError("returned a result with an exception set") from KeyboardInterrupt()
         return run(self, state, count, density)
 
-    monkeypatch.setattr(LocalSweep, "run", interrupted)
+    monkeypatch.setattr(HoldingSweep, "run", interrupted)
     for route in (pac.sample, pm.sample):
         assert 0 < run(regression(), route, 5000).posterior.sizes["draw"] < 5000
 

@@ -168,5 +168,6 @@ def test_local_moves_need_their_hastings_term(monkeypatch):
     propose = local_moves.propose
     broken = numba.njit(lambda flat, x, state, new: (propose(flat, x, state, new)[0], 0.0))
     monkeypatch.setattr(local_moves, "propose", broken)
-    monkeypatch.setattr(local_moves, "jump_and_step", recompiled(local_moves.jump_and_step))
+    for name in ("step_locally", "jump_and_step"):
+        monkeypatch.setattr(local_moves, name, recompiled(getattr(local_moves, name)))
     assert locally_swept(banana) > 4.5

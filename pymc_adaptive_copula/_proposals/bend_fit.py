@@ -129,13 +129,9 @@ def fit_bend(sample: WeightedSample, axes: Floats) -> BendFit:
     root = cholesky(turned @ turned.T)
     whitener = invert_factor(root) @ axes
     values = whitener @ (sample.points - mean).T
-    shared = _Shared(
-        values,
-        np.clip(values, -_CAPPED, _CAPPED),
-        _curves(values[:-1], sample.weights),
-        sample,
-        _common_slope(values, sample),
-    )
+    capped, curves = np.clip(values, -_CAPPED, _CAPPED), _curves(values[:-1], sample.weights)
+    squares = capped * capped, curves * curves
+    shared = _Shared(values, capped, curves, squares, sample, _common_slope(values, sample))
     fits, radii = [], np.minimum(values[0] ** 2, _FARTHEST**2)
     for i in range(1, sample.dim):
         emphasis = np.exp(np.minimum(_EMPHASIS / np.sqrt(i) * (radii - i), _MOST_EMPHASIS))
@@ -168,6 +164,7 @@ class _Shared:
     values: Floats
     capped: Floats
     curves: Floats
+    squares: tuple[Floats, Floats]
     sample: WeightedSample
     slope: float
 
@@ -243,13 +240,11 @@ class _Regression:
         earlier, curves = self._shared.capped[: self._index], self._shared.curves[:, : self._index]
         residual = np.clip(residual, -_CAPPED, _CAPPED)
         pull = self._weights * (residual - self._weights @ residual)
-        pulled = earlier * pull
+        squares, curve_squares = (each[..., : self._index, :] for each in self._shared.squares)
         # Each score is judged by its own variance (White 1980): the scale may not be right yet.
-        scores = (
-            (pulled @ earlier.T) ** 2 / ((pulled * pulled) @ (earlier * earlier).T + 1e-300) / 2
-        )
+        scores = (earlier * pull @ earlier.T) ** 2 / (squares * pull**2 @ squares.T + 1e-300) / 2
         bends = (curves @ pull) ** 2
-        np.fill_diagonal(scores, (bends / ((curves * curves) @ pull**2 + 1e-300)).sum(axis=0) / 2)
+        np.fill_diagonal(scores, (bends / (curve_squares @ pull**2 + 1e-300)).sum(axis=0) / 2)
         strength = np.maximum(scores - _penalty(scores.size), 0).sum(axis=1)
         strength[self._tried[0]] = 0
         if not strength[driver := int(strength.argmax())] > 0:
@@ -311,7 +306,8 @@ class _Regression:
             table = triangular.features(self._values, terms)
             gram, costs = np.ones((len(terms) + 1,) * 2), self._least_gain * _costs(terms)
             costs[0] = 0
-            gram[:-1, :-1] = table * self._weights @ table.T
+            # A product with its own transpose takes half the work.
+            gram[:-1, :-1] = (rooted := table * np.sqrt(self._weights)) @ rooted.T
             gram[:-1, :-1] += np.diag(costs / PENALTY / _LARGE_COEFFICIENT**2)
             self._design = terms, table, gram, costs
         return self._design

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf
 
 from .._arrays import Floats, as_floats
 from .._kernels.elliptical import weighted_moments
@@ -12,6 +13,7 @@ from .._kernels.elliptical import weighted_moments
 _NEGLIGIBLE = 1e-4
 # Beyond this, BLAS makes a covariance faster than a kernel does.
 _FEW_DIMENSIONS = 40
+_RIDGES = 10.0 ** np.arange(-15, 1)
 
 
 def effective_size(weights: Floats) -> float:
@@ -21,13 +23,12 @@ def effective_size(weights: Floats) -> float:
 
 def cholesky(covariance: Floats) -> Floats:
     """Return a Cholesky factor, after adding the least ridge that makes one exist."""
-    scales = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    scales = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
     correlation = covariance / scales / scales[:, None]
-    for ridge in 10.0 ** np.arange(-15, 1):
-        try:
-            return scales[:, None] * np.linalg.cholesky(correlation + ridge * np.eye(len(scales)))
-        except np.linalg.LinAlgError:
-            continue
+    for ridge in _RIDGES:
+        factor, failed = dpotrf(correlation + ridge * np.eye(len(scales)), lower=1)
+        if not failed:
+            return np.multiply(scales[:, None], factor, order="C")
     return np.diag(scales)
 
 
