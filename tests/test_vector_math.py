@@ -1,9 +1,9 @@
 import numba
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
-from pymc_adaptive_copula._kernels import lanes, special_math, vector_math
+from pymc_adaptive_copula._kernels import lanes, normals, special_math, vector_math
 
 
 def log1mexp(x):
@@ -99,3 +99,13 @@ def test_power_matches_numpy():
     rng = np.random.default_rng(0)
     x, y = 10 ** rng.uniform(-30, 30, 8000), rng.uniform(-9, 9, 8000)
     np.testing.assert_allclose(on_lanes(special_math.power, x, y), x**y, rtol=3e-13)
+
+
+def test_normal_variates_are_independent_and_normal_into_the_tails():
+    draws = normals.standard_normals(np.random.default_rng(0), 125_001, 16)
+    assert stats.kstest(draws[:, [0, 8]].ravel(), "norm").pvalue > 0.001
+    for cut in (-4, 3, 4):
+        count = int((draws < cut).sum())
+        assert stats.binomtest(count, draws.size, stats.norm.cdf(cut)).pvalue > 0.001
+    for values in (draws, draws**2):
+        assert np.abs(np.corrcoef(values.T) - np.eye(16)).max() < 4.5 / len(draws) ** 0.5

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._arrays import Array, Floats, Ints
 from . import spline, triangular
-from .holding import Clock, wait
+from .holding import LOG_WEIGHT, Clock, wait
 from .jit import inlined, kernel
 from .player import Workspace, value_at
 from .random_bits import gamma, normal, uniform
@@ -167,7 +167,10 @@ def step_locally(
     seed: float,
     state: Array,
 ) -> bool:
-    """Make the local moves that a point's log weight, `held[0]`, calls for. Returns if done."""
+    """Make the local moves that a point's log weight, `held[0]`, calls for. Returns if done.
+
+    Callers skip it where there are none, since counting references to so many arrays is slow.
+    """
     for attempt in range(max(cursor[1] - 1, 0), ATTEMPTS):
         eagerness = eagerness_at(held[0] - log_evidence)
         if eagerness == 0.0:
@@ -222,7 +225,7 @@ def jump_and_step(
             held[0] = log_weights[n] if moved else held[0]
             for i in range(len(point)):
                 point[i] = candidates[n, i] if moved else points[n, i]
-        if not step_locally(
+        if eagerness_at(held[0] - level) > 0 and not step_locally(
             workspace, cursor, value, proposed, point, result, held, flat, level, seeds[n], bits
         ):
             return False
@@ -259,7 +262,7 @@ def hold_and_step(
             result[LOGP] = logp[new] if moved else results[n, LOGP]
             for i in range(len(point)):
                 point[i] = candidates[new, i] if moved else points[n, i]
-        if not step_locally(
+        if eagerness_at(memo[LOG_WEIGHT] - level) > 0 and not step_locally(
             workspace, cursor, value, proposed, point, result, memo, flat, level, seeds[n], bits
         ):
             return False

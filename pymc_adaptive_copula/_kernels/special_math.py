@@ -40,8 +40,8 @@ def gammaln(x: float) -> float:
 
 
 @inlined
-def _shifted_sine(x: float, shift: float) -> float:
-    """Return sin(x + shift pi)."""
+def shifted_sine(x: float, shift: float) -> float:
+    """Return sin(x + shift pi), for an angle that is not huge."""
     turns = floor(fma(x, 1.0 / math.pi, shift + 0.5))
     k = shift - turns
     r = fma(k, _PI_LOW, fma(k, _PI_MIDDLE, fma(k, _PI_HIGH, x)))
@@ -51,14 +51,14 @@ def _shifted_sine(x: float, shift: float) -> float:
 @inlined
 def sin(x: float) -> float:
     """Return the sine."""
-    value, usual = _shifted_sine(x, 0.0), fabs(x) < _LARGEST_ANGLE
+    value, usual = shifted_sine(x, 0.0), fabs(x) < _LARGEST_ANGLE
     return value if every(usual) else select(usual, value, by_lane(math.sin, x))
 
 
 @inlined
 def cos(x: float) -> float:
     """Return the cosine."""
-    value, usual = _shifted_sine(x, 0.5), fabs(x) < _LARGEST_ANGLE
+    value, usual = shifted_sine(x, 0.5), fabs(x) < _LARGEST_ANGLE
     return value if every(usual) else select(usual, value, by_lane(math.cos, x))
 
 

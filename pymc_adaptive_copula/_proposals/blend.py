@@ -7,6 +7,7 @@ import numpy as np
 
 from .._arrays import Floats
 from .._kernels.elliptical import mix
+from .._kernels.normals import standard_normals
 from .._storable import require, storable
 from .copula import Copula
 from .ellipticals import Ellipticals, invert_factor
@@ -64,7 +65,7 @@ class Blend:
         for term, rows in enumerate(places):
             if not len(rows):
                 continue
-            normals = rng.standard_normal((len(rows), self.dim))
+            normals = standard_normals(rng, len(rows), self.dim)
             if balanced and len(rows) > 10 * self.dim + 50:
                 mean, factor = WeightedSample.normalised(normals, np.ones(len(rows))).moments
                 normals = (normals - mean) @ invert_factor(factor).T
