@@ -28,6 +28,8 @@ FEW_DIMENSIONS, _PROMISE, _DOUBT = 8, 0.015, 40.0
 POINTS_FOR_A_SHAPE, _POINTS_FOR_A_BEND = 5, 15
 # Balanced draws cancel this share of the noise that equal weights would leave in a covariance.
 _CANCELLED = 0.8
+# Shrinking by less than this is not worth moving the points for.
+_LEAST_SHRINKAGE = 0.05
 # A slightly wide t takes up most of a small misfit. Heavy tails waste more of its draws in more
 # dimensions, so it has as many degrees of freedom as those, within these limits.
 _WIDE_DOFS = 4.0, 10.0
@@ -153,6 +155,8 @@ def _steadied(
     vectors, stretches, _ = np.linalg.svd(whitener @ factor)
     logs = np.log(np.maximum(stretches, 1e-150))
     shrinkage = min(noise / max(float(logs @ logs), 1e-300), 1.0)
+    if shrinkage < _LEAST_SHRINKAGE:
+        return sample, 1.0
     adjustment = anchor @ (vectors * np.exp(-shrinkage * logs)) @ vectors.T @ whitener
     points = mean + (sample.points - mean) @ adjustment.T
     return WeightedSample(points, sample.weights), 1 - shrinkage / 2

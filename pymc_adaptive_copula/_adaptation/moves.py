@@ -1,7 +1,7 @@
 """Stage four, the moves: which make a draw, and how many proposals each draw is worth.
 
-The choice gives a usual run the most effective draws for its cost, tuning's included, in the worst
-tail of any coordinate.
+The choice gives a usual run the most effective draws for its evaluations, tuning's included, in the
+worst tail of any coordinate.
 """
 
 import numpy as np
@@ -21,9 +21,7 @@ from .rounds import Rounds
 # Tuning must not depend on a run's length, which a checkpoint can extend, so it assumes one.
 _USUAL_DRAWS, _MOST_JUMPS = 4000, 8
 # Each draw must report a proposal's weight, and a little more than one keeps that queue filled.
-_PACES = np.geomspace(1.05, _MOST_JUMPS, 24)
-# On a compiled model, tuning's arithmetic costs about as much again as its evaluations.
-_TUNING_PRICE = 2.0
+_PACES = np.geomspace(1.05, _MOST_JUMPS, 12)
 # A tail begins this many SDs out, and leans on the whole sample with this weight.
 _TAIL, _TAIL_PRIOR = 1.5, 0.02
 # Local moves end a stay at about this log length.
@@ -77,7 +75,7 @@ def _pace_for(rounds: Rounds, spent: int) -> float:
     times = np.maximum(_weights(rounds) * (1 + _doubt(rounds)) / _PACES[:, None], 1)
     fractions = times - np.floor(times)
     repeats = _in_the_worst_tail(rounds, times + fractions * (1 - fractions) / times)
-    return float(_PACES[np.argmin(repeats * (_TUNING_PRICE * spent + _USUAL_DRAWS * _PACES))])
+    return float(_PACES[np.argmin(repeats * (spent + _USUAL_DRAWS * _PACES))])
 
 
 def _weights(rounds: Rounds) -> Floats:
