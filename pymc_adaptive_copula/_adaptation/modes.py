@@ -30,7 +30,7 @@ _FIRST_CLIMBS, _FIRST_CLIMBS_WORK = (2, 12), 800
 # A scout costs about this many evaluations a dimension, if few climb to the top.
 _SCOUT_COST = 10
 # Scouts take this many cheap steps before the valley test. A dip of `_VALLEY` on the way counts.
-_SCOUT_STEPS, _VALLEY, WAYPOINTS = 2, 0.5, np.array([0.08, 0.3, 0.55, 0.8])
+_SCOUT_STEPS, _VALLEY, WAYPOINTS = 2, 0.2, np.array([0.08, 0.3, 0.55, 0.8])
 # Scouts round a peak start this many SDs out, and those without a prior this far from the start.
 _NEAR, _UNGUIDED = (5.0, 40.0), (1.5, 5.0)
 # Later waves pick their scouts as the best of this many draws, times the wave's growth.

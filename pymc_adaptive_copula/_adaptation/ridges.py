@@ -16,11 +16,12 @@ from .components import Fit
 from .peaks import Peak
 from .problem import Meter
 
-_DISTANCES = np.array([4.5, 7.0, 10.5, 16.0])
+# The distances of probes, in SDs. Those beyond the second number may lie on another hill.
+_DISTANCES, _NEAR = np.array([4.5, 7.0, 10.5, 16.0]), 5.0
 # Only the nearest probes go this many prior SDs further from the prior's centre than the peak is.
 _REMOTE = 6.0
 # A probe deserves a climb if it drops by under this share of what a normal density would.
-_SHALLOW = 1 / 6
+_SHALLOW = 1 / 4
 # A peak is uncovered if the target exceeds the proposal there by this many nats.
 UNCOVERED = 3.0
 # Probes where it does so by this many need a component, if they hold this share of the variance.
@@ -46,20 +47,19 @@ def _probe(meter: Meter, mean: Floats, factor: Floats) -> tuple[Floats, Floats]:
     points = mean + np.vstack([directions, -directions])[:, None] * _DISTANCES[:, None]
     centre, spread = meter.density.prior_centre, meter.density.prior_spread
     remote = (np.abs(points - centre) > _REMOTE * spread + np.abs(mean - centre)).any(axis=2)
-    remote[:, 0] = False
+    remote[:, _DISTANCES <= _NEAR] = False
     logp = np.full(remote.shape, -np.inf)
     logp[~remote] = meter(points[~remote])
     return points, logp
 
 
 def promising_probes(meter: Meter, peak: Peak) -> tuple[Floats, Floats]:
-    """Return the highest of the far probes on each ridge that has high ground, and its height."""
-    points, logp = _probe(meter, peak.point, peak.factor)
-    logp[
-        (peak.logp - logp > _SHALLOW * _DISTANCES**2 / 2) | (_DISTANCES[0] == _DISTANCES)
-    ] = -np.inf
-    rows = np.flatnonzero(logp.max(axis=1) > -np.inf)
-    return points[rows, logp[rows].argmax(axis=1)], logp[rows].max(axis=1)
+    """Return the far probe on each ridge that has fallen least for its distance, if by little."""
+    points, logp = (each[:, _DISTANCES > _NEAR] for each in _probe(meter, peak.point, peak.factor))
+    falls = (peak.logp - logp) / (_DISTANCES[_DISTANCES > _NEAR] ** 2 / 2)
+    rows = np.flatnonzero(falls.min(axis=1) < _SHALLOW)
+    best = rows, falls[rows].argmin(axis=1)
+    return points[best], logp[best]
 
 
 def uncovered_ridges(
