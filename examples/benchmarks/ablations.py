@@ -12,16 +12,21 @@ import measuring
 import pymc_adaptive_copula as pac
 from hard_target_suite import score
 from hard_targets import CASES
-from pymc_adaptive_copula._adaptation import default, modes, ridges, rounds, tuner
+from pymc_adaptive_copula._adaptation import (
+    components,
+    defence,
+    modes,
+    moves,
+    ridges,
+    rounds,
+    tuner,
+)
 from pymc_adaptive_copula._target import grouping
+from pymc_adaptive_copula._transitions import holding
 
 
 def _no_probes(meter: object, peak: object) -> tuple[np.ndarray, np.ndarray]:
     return np.empty((0, len(peak.point))), np.empty(0)
-
-
-def _jumps_only(proposal: object, stream: object, jumps: int, level: float) -> object:
-    return _LOCAL_SWEEP(proposal, stream, jumps, 1e300)
 
 
 def _one_wave(search: modes.ModeSearch, *arguments: object) -> list:
@@ -30,7 +35,7 @@ def _one_wave(search: modes.ModeSearch, *arguments: object) -> list:
     return found
 
 
-_LOCAL_SWEEP, _ADVANCE = default.LocalSweep, modes.ModeSearch.advance
+_ADVANCE = modes.ModeSearch.advance
 # Each stage's targets, and the attributes that turn it off.
 STAGES = {
     "scouts": (["bimodal-0.9"], [(modes, "_FIRST_WAVE", (10**9, 10**9))]),
@@ -39,11 +44,16 @@ STAGES = {
         ["mroz-mixture"],
         [(modes, "promising_probes", _no_probes), (rounds, "_PROBINGS", 0)],
     ),
-    "profiles": (["ridge"], [(ridges, "_uncovered_ends", lambda *_: [])]),
+    "retreats": (["box"], [(modes, "_RETREATS", np.empty(0))]),
+    "profiles": (["growth-curve"], [(rounds, "uncovered_ends", lambda *_: [])]),
+    "sides of profiles": (["near-unit-root"], [(ridges, "_SIDES", np.empty(0))]),
     "follow-up climbs": (["mroz-laplace"], [(tuner, "_FOLLOW_UPS", 0)]),
     "maps": (["banana"], [(rounds, "_MOST_BENT_DIMENSIONS", 0)]),
     "splits and merges": (["cross"], [(rounds, "_FAILURES", 0)]),
-    "local moves": (["cps"], [(default, "LocalSweep", _jumps_only)]),
+    "shrinkage": (["logistic-50"], [(components, "_LEAST_SHRINKAGE", 2.0)]),
+    "chosen weights": (["logistic-50"], [(defence, "_STEPS", 0)]),
+    "holding times": (["cps"], [(moves, "_FAIR", 1.0)]),
+    "local moves": (["cps"], [(holding, "is_calm", lambda _: True)]),
     "groups": (["centred-schools"], [(pac, "TCopulaIMH", partial(pac.TCopulaIMH, effects=False))]),
     "further factors": (["nested-funnel"], [(grouping, "_further_factors", lambda *_: {})]),
 }

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy import special, stats
+from scipy import signal, special, stats
 
 import ode_model
 from plain_models import cps_quantile, logistic, stored_truth
@@ -239,6 +239,43 @@ def product_ridge() -> Case:
     return model, {"a": moments, "b": moments}
 
 
+def growth_curve() -> Case:
+    """Stop a simulated logistic curve near its middle, so that its height trails off on a ridge."""
+    times = np.arange(12.0)
+    y = 100 * special.expit(0.5 * (times - 10)) + np.random.default_rng(3).normal(0, 3, len(times))
+    with pm.Model() as model:
+        rate, middle = pm.HalfNormal("rate", 1), pm.Normal("middle", 8, 6)
+        curve = pm.Normal("height", 100, 200) * pm.math.sigmoid(rate * (times - middle))
+        pm.Normal("y", curve, 3.0, observed=y)
+    # Given the rate and the middle the model is normal.
+    rates, middles = (
+        g.ravel() for g in np.meshgrid(np.arange(0.1, 3, 0.004), np.arange(5, 25, 0.02))
+    )
+    shapes = special.expit(rates[:, None] * (times - middles[:, None]))
+    variances = 1 / ((shapes**2).sum(axis=1) / 9 + 200**-2)
+    means = variances * (shapes @ y / 9 + 100 / 200**2)
+    fit = (means**2 / variances + np.log(variances) - rates**2 - ((middles - 8) / 6) ** 2) / 2
+    weights = special.softmax(fit)
+    return model, {"rate": _moments(weights, rates), "middle": _moments(weights, middles)}
+
+
+def near_unit_root() -> Case:
+    """Fit a simulated AR(1) series, whose mean loses its hold as the persistence nears one."""
+    series = signal.lfilter([1], [1, -0.85], np.random.default_rng(0).normal(size=100))
+    with pm.Model() as model:
+        mean, persistence = pm.Normal("mean", 0, 10), pm.Uniform("persistence", -1, 1)
+        pm.Normal("y", mean + persistence * (series[:-1] - mean), observed=series[1:])
+    # Given the persistence the model is normal.
+    grid = np.linspace(0, 1, 20_001)
+    steps = series[1:] - grid[:, None] * series[:-1]
+    variances = 1 / (steps.shape[1] * (1 - grid) ** 2 + 0.01)
+    means = variances * (1 - grid) * steps.sum(axis=1)
+    weights = special.softmax(
+        (means**2 / variances + np.log(variances) - (steps**2).sum(axis=1)) / 2
+    )
+    return model, {"persistence": _moments(weights, grid)}
+
+
 def cross() -> Case:
     """Cross two narrow normals at their common mode, a shape that no one map can straighten."""
     with pm.Model() as model:
@@ -265,6 +302,8 @@ CASES: dict[str, Callable[[], Case]] = {
     "sinusoid": sinusoid,
     "labellings": labellings,
     "ridge": product_ridge,
+    "growth-curve": growth_curve,
+    "near-unit-root": near_unit_root,
     "cross": cross,
     "cps": lambda: (cps_quantile(), stored_truth("cps-0.1")),
     "centred-schools": lambda: eight_schools(centred=True),

@@ -37,6 +37,11 @@ _LINE_TRIES, _PLACE_TRIES = 12, 4
 _STEADY = 2.0
 # A summit with this much less log mass than a place on the way to it is a mere spike.
 _MERE_SPIKE = 5.0
+# A Hessian's steps lie between these SDs: longer ones average over the kinks of more dimensions.
+_RADII = 0.7, 2.5
+# Less curvature than this says nothing of a step's scale, which then stays as it is.
+_FLAT = 1e-3
+# This many numbers in one batch of differences bound a Hessian's memory.
 _MOST_DIFFERENCES_AT_ONCE = 2**20
 
 
@@ -54,14 +59,10 @@ class Climbers:
         count, dim = points.shape
         numbers = np.zeros((count, climbing.NUMBERS))
         vectors = np.zeros((count, climbing.VECTORS, dim))
-        numbers[:, [LOGP, BEST_LOGP]], vectors[:, [POINT, BEST_POINT]] = (
-            logp[:, None],
-            points[:, None],
-        )
-        numbers[:, VOLUME], numbers[:, [PACE, BEST_MASS]] = (
-            np.linalg.slogdet(basis)[1],
-            (np.inf, -np.inf),
-        )
+        vectors[:, POINT] = vectors[:, BEST_POINT] = points
+        numbers[:, LOGP] = numbers[:, BEST_LOGP] = logp
+        numbers[:, PACE], numbers[:, BEST_MASS] = np.inf, -np.inf
+        numbers[:, VOLUME] = np.linalg.slogdet(basis)[1]
         numbers[:, STRIDE] = strides / climbing.TRUST_GROWTH
         return cls(numbers, vectors, np.zeros((count, 2, 1, 1)) + basis[..., None, :, :])
 
@@ -81,7 +82,7 @@ class Climbers:
     def _converse(self, meter: Meter, kernel: Callable[..., int], tries: int) -> None:
         """Give a kernel the values that it asks for."""
         count, dim = self.points.shape
-        trials = np.empty((count * max(2 * dim, 4), dim))
+        trials = np.empty((count * max(2 * dim, climbing.LINE_POINTS), dim))
         asked = kernel(self._climbs, np.empty(0), False, trials)
         while asked:
             values, tries = meter(trials[:asked].copy()), tries - 1
@@ -133,7 +134,8 @@ class Climbers:
 
     def near_tops(self, meter: Meter, steps: int, tries: int) -> "Climbers":
         """Let each climb go on until a step gains little, or for so many steps."""
-        going, resting = self, []
+        going = self
+        resting: list[climbing.Climbs] = []
         while len(going) and len(resting) < steps:
             going = going.advance(meter, tries, False)[1]
             stalled = going._numbers[STALLED] > 0
@@ -161,8 +163,7 @@ class Climbers:
 def _whitening(meter: Meter, at: Climbers, heat: Floats) -> Floats:
     """Measure each Hessian in its basis, and return the change that makes it the identity."""
     count, dim = at.points.shape
-    # Longer steps average over more kinks, whose noise adds up with the dimension.
-    radius = np.clip(np.sqrt(dim) / 2, 0.7, 2.5) * np.sqrt(heat)[:, None]
+    radius = np.clip(np.sqrt(dim) / 2, *_RADII) * np.sqrt(heat)[:, None]
 
     def curvatures(steps: Floats) -> Floats:
         offsets = radius[..., None] * steps
@@ -171,7 +172,7 @@ def _whitening(meter: Meter, at: Climbers, heat: Floats) -> Floats:
         return -values.sum(axis=0) / radius**2
 
     measured = curvatures(at.bases)
-    diagonal = np.where(np.isfinite(measured) & (np.abs(measured) > 1e-3), measured, 1.0)
+    diagonal = np.where(np.isfinite(measured) & (np.abs(measured) > _FLAT), measured, 1.0)
     hessians, pairs = diagonal[..., None] * np.eye(dim), np.array(np.triu_indices(dim, 1))
     size = max(_MOST_DIFFERENCES_AT_ONCE // (count * dim), 1)
     for i, j in (pairs[:, n : n + size] for n in range(0, pairs.shape[1], size)):

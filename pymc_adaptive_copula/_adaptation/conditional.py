@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._arrays import Floats
+from .._kernels.elliptical import mix
 from .._proposals.bent_mixture import BentMixture
 from .._proposals.blend import Blend
 from .._proposals.ellipticals import Ellipticals
@@ -21,7 +22,19 @@ from .tuner import Tuner
 
 # The conditional is searched again at these draws, as the other variables settle.
 _SEARCHES = (25, 100)
+# One conditional deserves no long search: this many evaluations, and this many for each covariance.
+_BUDGET = 20_000, 20
+# Random walk moves in each draw follow a conditional that has left the proposal behind.
 _WALKS = 2
+# The proposal changes often, so few of its draws are made ahead.
+_BLOCK_SIZE = 256
+# The history is fitted without this first share, once it has so many effective draws a dimension.
+# So many more earn it each further component, up to a limit.
+_BURN_IN, _FEWEST_DRAWS, _DRAWS_A_COMPONENT, _MOST_COMPONENTS = 0.2, 5, 60, 4
+# Its components are t densities, and a heavier t over all of it defends them with this weight.
+_DOF, _DEFENSIVE_DOF, _DEFENSIVE_WEIGHT = 10.0, 4.0, 0.2
+# These steps of EM weigh the history against the conditional, and leave each this much.
+_STEPS, _LEAST_WEIGHT = 10, 0.1
 
 
 class ConditionalPolicy(Policy):
@@ -55,7 +68,9 @@ class ConditionalPolicy(Policy):
 
     def _search(self, density: Density, state: State, rng: np.random.Generator) -> Tuner:
         dim = len(state.point)
-        budget = min(self.options.budget_for(dim) // (1 + len(_SEARCHES)), 20_000 + 20 * dim**2)
+        budget = min(
+            self.options.budget_for(dim) // (1 + len(_SEARCHES)), _BUDGET[0] + _BUDGET[1] * dim**2
+        )
         search = Tuner(self.options, state, budget)
         rounds = search.finished(density, rng)
         self._conditional = rounds.proposal, local_increments(rounds)
@@ -69,25 +84,26 @@ class ConditionalPolicy(Policy):
         assert self._conditional is not None
         proposal, increments = self._conditional
         if self.observed >= _SEARCHES[-1]:
-            iterates = np.concatenate(self._iterates)[self.observed // 5 :]
+            iterates = np.concatenate(self._iterates)[int(_BURN_IN * self.observed) :]
             proposal = _with_history(proposal, WeightedSample.from_iterates(iterates))
         antithetic = self.options.antithetic
         self.transition = Sweep.build(
-            rng, proposal, increments, antithetic=antithetic, walks=_WALKS, block_size=256
+            rng, proposal, increments, antithetic=antithetic, walks=_WALKS, block_size=_BLOCK_SIZE
         )
         self.next_update = min([n for n in _SEARCHES if n > self.observed] or [2 * self.observed])
 
 
 def _with_history(proposal: BentMixture, sample: WeightedSample) -> BentMixture:
     """Add t components over where the conditional has been, with the weight that they need."""
-    if sample.size < 5 * sample.dim:
+    if (draws := sample.size / sample.dim) < _FEWEST_DRAWS:
         return proposal
-    mixture = fit_normal_mixture(sample, int(np.clip(sample.size // (60 * sample.dim), 1, 4)))
-    parts = replace(mixture.components, dofs=np.full(len(mixture), 10.0))
-    parts = Ellipticals.stack([parts, Ellipticals.single(*sample.moments, 4.0)])
-    history = Blend(None, parts, np.r_[0.8 * mixture.weights, 0.2])
-    odds = np.exp(np.minimum(proposal.logpdf(sample.points) - history.logpdf(sample.points), 50))
-    share = 0.5
-    for _ in range(10):
-        share = float(np.clip(sample.weights @ (share / (share + (1 - share) * odds)), 0.1, 0.9))
+    count = int(np.clip(draws // _DRAWS_A_COMPONENT, 1, _MOST_COMPONENTS))
+    mixture = fit_normal_mixture(sample, count)
+    parts = replace(mixture.components, dofs=np.full(len(mixture), _DOF))
+    whole = Ellipticals.single(*sample.moments, _DEFENSIVE_DOF)
+    history = Blend(None, parts, mixture.weights).extended(whole, np.array([_DEFENSIVE_WEIGHT]))
+    terms, share = np.array([part.logpdf(sample.points) for part in (history, proposal)]), 0.5
+    for _ in range(_STEPS):
+        share = mix(terms, np.log([share, 1 - share]))[1][0] @ sample.weights
+        share = float(np.clip(share, _LEAST_WEIGHT, 1 - _LEAST_WEIGHT))
     return proposal.extended(history, share)

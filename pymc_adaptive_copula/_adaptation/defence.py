@@ -31,6 +31,7 @@ _BENT_FLOOR = 0.1
 _EVEN_SHARE = 0.25
 # A map or a set of modes may be wrong far out, so one wide t over everything goes with them.
 _WIDE_SHARE, _WIDE_SCALE, _WIDE_DOF = 0.015, 1.5, 3.0
+# Fixed-point steps for the weights, which by then change too little to matter.
 _STEPS = 8
 
 

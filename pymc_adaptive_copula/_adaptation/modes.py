@@ -27,12 +27,18 @@ _RUGGED, _RIVAL = 0.4, 60.0
 # The first wave's scouts, fewer where each costs more, and how many of them may climb to the top.
 _FIRST_WAVE, _FIRST_WAVE_DIFFERENCES = (12, 24), 160
 _FIRST_CLIMBS, _FIRST_CLIMBS_WORK = (2, 12), 800
-# A scout costs about this many evaluations a dimension, if few climb to the top.
-_SCOUT_COST = 10
+# A step costs about this many evaluations a dimension, and a scout this many, if few climb far.
+_STEP_COST, _SCOUT_COST = 4, 10
+# The first guess at every SD, or this share of a value so large that rounding would hide that.
+_FIRST_STEP, _ABOVE_ROUNDING = 0.1, 1e-8
+# Chains start up to this many SDs apart, or nearer if the density is zero there.
+_JITTERS = 2.0, 0.5, 0.1
 # Scouts take this many cheap steps before the valley test. A dip of `_VALLEY` on the way counts.
 _SCOUT_STEPS, _VALLEY, WAYPOINTS = 2, 0.2, np.array([0.08, 0.3, 0.55, 0.8])
 # Scouts round a peak start this many SDs out, and those without a prior this far from the start.
 _NEAR, _UNGUIDED = (5.0, 40.0), (1.5, 5.0)
+# One pair in so many starts near. Of the rest, one in so many ignores a prior that may be vague.
+_NEAR_PAIRS, _UNGUIDED_PAIRS = 3, 4
 # Later waves pick their scouts as the best of this many draws, times the wave's growth.
 _SIEVE = 32
 # The prior's spread is only estimated, and a mode may lie in its tail.
@@ -83,11 +89,8 @@ class ModeSearch:
     @property
     def peaks(self) -> list[Peak]:
         """The peaks that are not negligible, the heaviest first."""
-        ranked = sorted(self._peaks, key=lambda peak: -peak.log_mass)
-        return [
-            ranked[0],
-            *(p for p in ranked[1:] if p.log_mass > ranked[0].log_mass - NEGLIGIBLE),
-        ]
+        main, *others = sorted(self._peaks, key=lambda peak: -peak.log_mass)
+        return [main, *(peak for peak in others if peak.log_mass > main.log_mass - NEGLIGIBLE)]
 
     @property
     def modes(self) -> list[Peak]:
@@ -147,13 +150,13 @@ class ModeSearch:
         if options.mean is not None and (value := meter(options.mean[None])[0]) > -np.inf:
             point, logp = options.mean, value
         if options.factor is None:
-            basis = np.diag(np.maximum(0.1, 1e-8 * np.abs(point)))
+            basis = np.diag(np.maximum(_FIRST_STEP, _ABOVE_ROUNDING * np.abs(point)))
             climber = Climbers.start(point[None], np.array([logp]), basis)
             climber.calibrate(meter, _TRIES[0])
             basis = climber.bases[0]
         else:
             basis = options.factor.T
-        for spread in (2.0, 0.5, 0.1):
+        for spread in _JITTERS:
             jittered = point + spread * rng.uniform(-1, 1, (1, self._dim)) @ basis
             jittered = _within_reach(meter, jittered, point, 1.0)
             if (value := meter(jittered))[0] > -np.inf:
@@ -164,7 +167,7 @@ class ModeSearch:
         """Climb to the top. Scouts stop short if bound for a known peak, or without hope."""
         known = len(self._peaks)
         for step in range(_MOST_STEPS + _STEPS_PER_DIMENSION * self._dim):
-            if not 0 < len(climbers) * (4 * self._dim + 8) <= meter.left:
+            if not 0 < len(climbers) * _STEP_COST * (self._dim + 2) <= meter.left:
                 break
             measure = step == 1 and self._dim <= _EARLY_HESSIAN and not known
             ended, climbers = climbers.advance(meter, _TRIES[step > 0], measure)
@@ -174,9 +177,8 @@ class ModeSearch:
                 hope = climbers.logp + max(_PATIENCE - step, 0) * climbers.pace
                 hopeful = (hope > self.peaks[0].logp - _RIVAL) | (step < _GRACE)
                 climbers = self._apart(meter, climbers[hopeful])
-        self._admit(
-            meter, climbers[climbers.logp > max([-np.inf, *(p.logp for p in self._summits)])]
-        )
+        highest = max((summit.logp for summit in self._summits), default=-np.inf)
+        self._admit(meter, climbers[climbers.logp > highest])
         return self._peaks[known:]
 
     def is_outside(self, meter: Meter, points: Floats, logp: Floats) -> Array:
@@ -188,9 +190,8 @@ class ModeSearch:
 
     def _admit(self, meter: Meter, ended: Climbers) -> None:
         for summit, peak in ended.ends(meter, _TRIES[0]):
-            if not held(
-                self._summits, summit.point[None], np.array([summit.logp]), meter.resolution
-            )[0]:
+            point, logp = summit.point[None], np.array([summit.logp])
+            if not held(self._summits, point, logp, meter.resolution)[0]:
                 # The way into a spike is worth keeping only if it is the best place so far.
                 if peak is summit or all(peak.log_mass > p.log_mass + 1 for p in self._peaks):
                     self._peaks.append(peak)
@@ -226,16 +227,12 @@ class ModeSearch:
     ) -> tuple[Floats, Floats]:
         """Scatter opposite pairs of points round the peak, and pick the best over the prior."""
         centre, spread = meter.density.prior_centre, meter.density.prior_spread
-        near = count // 6
+        near = count // 2 // _NEAR_PAIRS
         wide = (count // 2 - near) * sieve
         offsets = rng.standard_normal((near + wide, self._dim))
-        offsets[:near] = (
-            np.exp(rng.uniform(np.log(_NEAR[0]), np.log(_NEAR[1]), (near, 1)))
-            * offsets[:near]
-            @ peak.basis
-        )
-        # A vague prior says little, so every fourth pair stays near the start whatever the prior.
-        guided = ~np.isnan(spread) & (np.arange(wide) % 4 > 0)[:, None]
+        lengths = np.exp(rng.uniform(np.log(_NEAR[0]), np.log(_NEAR[1]), (near, 1)))
+        offsets[:near] = lengths * offsets[:near] @ peak.basis
+        guided = ~np.isnan(spread) & (np.arange(wide) % _UNGUIDED_PAIRS > 0)[:, None]
         offsets[near:] *= np.where(guided, _WIDENING * spread, rng.choice(_UNGUIDED, (wide, 1)))
         centres = np.vstack(
             [np.tile(peak.point, (near, 1)), np.where(guided, centre, self._start.point)]
@@ -276,6 +273,5 @@ def _within_reach(meter: Meter, points: Floats, middle: Floats, sds: Floats | fl
     high = np.maximum(centre + _REACH * spread, middle + _REACH * sds)
     # Clipping would put several scouts on one point.
     room, offsets = np.where(points > middle, high - middle, middle - low), points - middle
-    return np.where(
-        np.isfinite(room), middle + offsets / (1 + (offsets / room) ** 4) ** 0.25, points
-    )
+    folded = middle + offsets / np.sqrt(np.hypot(1, (offsets / room) ** 2))
+    return np.where(np.isfinite(room), folded, points)

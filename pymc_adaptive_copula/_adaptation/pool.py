@@ -14,6 +14,8 @@ from .problem import Meter
 
 # Older rounds came from worse proposals, and add more work than information.
 _ROUNDS_KEPT = 3
+# The power falls by the first factor, and by the second once the proposal is clearly far off.
+_COOLING, _FAR_OFF, _LEAST_POWER = (0.8, 0.1), 1e-3, 1e-30
 
 
 def relative(log_weights: Floats) -> Floats:
@@ -144,7 +146,7 @@ class Pool:
         while True:
             weights = relative(log_weights := power * self.log_weights)
             weights = np.minimum(weights, weights.mean() * np.sqrt(len(weights)))
-            if effective_size(weights) >= least_size or power < 1e-30:
+            if effective_size(weights) >= least_size or power < _LEAST_POWER:
                 logp = self._mixed + log_weights - self._log_mean(log_weights)
                 return WeightedSample.normalised(self.points, weights), logp, power
-            power *= 0.8 if power > 1e-3 else 0.1
+            power *= _COOLING[power < _FAR_OFF]

@@ -29,7 +29,8 @@ _LEAST_NOISE, _NOISE_PER_DIMENSION, _NOISE_SHARE = 0.025, 0.001, 0.12
 # Further components are tried above this divergence, and this much more for each dimension.
 _POOR, _POOR_PER_DIMENSION = 0.12, 0.02
 # Progress is a new record, by this much, in the logs of the power, the evidence or the closeness.
-_PROGRESS = np.array([0.2, 0.5, 0.1])
+# A divergence below the last number counts as none.
+_PROGRESS, _EXACT = np.array([0.2, 0.5, 0.1]), 1e-3
 # Rounds without progress before tuning gives up, splits or merges that may fail, and probings.
 _PATIENCE, _FAILURES, _PROBINGS = 5, 2, 3
 # Fewer points than this would hide a fit's faults, and save little beside the search.
@@ -52,6 +53,7 @@ _MOST_BENT_DIMENSIONS = 80
 _T_DIMENSIONS, _T_EXCEPTIONS, _T_KURTOSIS = 4, 0.1, 0.3
 # Components with this little mass only keep a chain from sticking, for which they need no refit.
 _LIGHT = 0.005
+# A straight component that leaves the others less than this is no mere piece of a curved ridge.
 _PIECE = 0.1
 
 
@@ -166,7 +168,6 @@ class Rounds:
             return refits.divergence(candidate.logq, candidate.noise)
 
         best = refits.stepped(self.fits, self.masses)
-        # A straight component with nearly all of the mass is no piece of a curved ridge.
         if best.masses[0] < 1 - (_LIGHT if best.fits[0].bent else _PIECE) and self._merges_left:
             loss = divergence(merged := refits.merged()) - divergence(best)
             best = merged if loss < _LEAST_GAIN and merged.fits[0].narrow else best
@@ -186,7 +187,7 @@ class Rounds:
 
     def _note_progress(self, power: float, divergence: float) -> None:
         """Count the rounds since the weights got more even, or more mass turned up."""
-        closeness = -np.log(max(divergence, _NOISE_PER_DIMENSION)) if power == 1 else -np.inf
+        closeness = -np.log(max(divergence, _EXACT)) if power == 1 else -np.inf
         marks = np.array([np.log(power), self.pool.log_evidence, closeness])
         advanced = marks > self._records + _PROGRESS
         self._records = np.where(advanced, marks, self._records)
@@ -211,9 +212,11 @@ class Rounds:
     def _probe(self, meter: Meter) -> None:
         """Look for mass far out along the ridges. Any that a map has missed can teach it more."""
         self._probings_left -= 1
+        # Climbs cost most in many dimensions, where a slight curve seldom leaves the proposal.
+        affordable = self.dim <= FEW_DIMENSIONS and not self._options.thrifty
         for fit in [fit for fit, mass in zip(self.fits, self.masses) if mass > HEAVY]:
-            # Climbs cost most in many dimensions, where a slight curve seldom leaves the proposal.
-            affordable = self.dim <= FEW_DIMENSIONS and not self._options.thrifty
-            curved = fit.narrow or (fit.bent and affordable)
-            probe = uncovered_ends if curved else uncovered_ridges
-            self.add(probe(meter, fit, self.proposal, self.pool.log_evidence), refit=curved)
+            known = meter, fit, self.proposal, self.pool.log_evidence
+            if (fit.narrow or (fit.bent and affordable)) and (ends := uncovered_ends(*known)):
+                self.add(ends, refit=True)
+            elif not fit.narrow:
+                self.add(uncovered_ridges(*known))

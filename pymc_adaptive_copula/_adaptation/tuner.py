@@ -20,8 +20,9 @@ from .rounds import Rounds
 
 # The search ends by these shares of the budget: before the first fit, and after it.
 _SEARCH_SHARES = 0.5, 0.75
-# The review's probes get this share of the budget at most.
-_REVIEW_SHARE = 0.1
+# An improper posterior uses up any budget, so the review keeps this many probes for each dimension,
+# up to this share.
+_REVIEW_PROBES, _REVIEW_SHARE = 4, 0.1
 # A search that has paused for a first fit waits for this many rounds at most.
 _FIRST_ROUNDS = 8
 # New peaks with this many times the mass known so far make the earlier rounds useless.
@@ -78,9 +79,8 @@ class Tuner:
 
     def advance(self, density: Density, rng: np.random.Generator) -> None:
         """Do one climb, one wave of scouts or one round."""
-        # An improper posterior uses up any budget, and the review needs four probes a dimension.
         may_be_improper = bool(np.isnan(density.prior_spread).any())
-        probes = 4 * len(self.start.point) * density.price * may_be_improper
+        probes = _REVIEW_PROBES * len(self.start.point) * density.price * may_be_improper
         budget = self.budget - int(min(probes, _REVIEW_SHARE * self.budget))
         meter = Meter(density, budget, self.spent, self.options.noise)
         with np.errstate(all="ignore"):

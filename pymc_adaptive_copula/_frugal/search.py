@@ -16,6 +16,8 @@ _SCOUTS, _SIEVE, _TRIES = 12, 3, 2
 WORKERS, _TRIALS = 16, (3, 5)
 # In calls a dimension: the most that a climb takes, and the span over which its pace is measured.
 _MOST_CALLS, _SPAN = 80, 6
+# Climbs leave the calls for a Hessian, and this many a dimension, to confirm their summits.
+_CONFIRMING = 10
 # A scout goes on if this many more such spans at its pace would make it a rival to the best peak.
 _SPANS_AHEAD = 4
 
@@ -52,7 +54,7 @@ class FrugalSearch(ModeSearch):
         if 0 < 4 * starts.points.size < meter.left:
             starts.calibrate(meter, _TRIES)
         going = list(map(Ascent, map(Peak, starts.points, starts.logp.tolist(), starts.bases)))
-        while going and meter.left > self._dim * (self._dim + 10):
+        while going and meter.left > self._dim * (self._dim + _CONFIRMING):
             count, (points, logp) = int(np.clip(WORKERS // len(going), *_TRIALS)), known(entries)
             trials = np.array([ascent.trials(points, logp, count, rng) for ascent in going])
             values = meter(trials.reshape(-1, self._dim)).reshape(len(going), -1)

@@ -18,7 +18,8 @@ STALLED, STEADY, SETTLED, ENDED = range(8, 12)
 # Its line search: the best neighbour's density, the best multiple and its density, the longest
 # multiple allowed, how many are being tried, and those.
 _SIDE_LOGP, _FOUND, _FOUND_LOGP, _LONGEST, _TRYING, _TRIED = range(12, 18)
-NUMBERS = _TRIED + 4
+LINE_POINTS = 4
+NUMBERS = _TRIED + LINE_POINTS
 # Its vectors. MOVED is the last step and SLOPES are those at its start, both in the basis.
 POINT, BEST_POINT, MOVED, SLOPES, _STEP, _SIDESTEP = range(6)
 # For each step of the basis: its new scale, bounds on that, the changes in density either side,

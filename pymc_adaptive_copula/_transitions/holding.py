@@ -131,14 +131,18 @@ class HoldingSweep(Transition):
     def _evaluated(self, count: int, density: Density) -> _Offers:
         """Return the next `count` proposals or more, without using them up."""
         position, known = self._ahead or (-1, None)
-        known = known if position == self.offers.position else None
-        if (skipped := len(known.logp) if known else 0) >= count and known:
+        if known is None or position != self.offers.position:
+            return self._new_offers(0, count, density)
+        if (skipped := len(known.logp)) >= count:
             return known
-        points, logq = self.offers.peek(skipped, count - skipped, self._draw_offers)
+        new = self._new_offers(skipped, count - skipped, density)
+        return _Offers(*map(np.concatenate, zip(known, new)))
+
+    def _new_offers(self, skipped: int, count: int, density: Density) -> _Offers:
+        points, logq = self.offers.peek(skipped, count, self._draw_offers)
         logp, invalid = reject_invalid(density(points))
         # A point that rounding has left without a density is never reached.
-        new = _Offers(points, logp, np.where(logq > -np.inf, logp - logq, -np.inf), invalid)
-        return _Offers(*map(np.concatenate, zip(known, new))) if known and skipped else new
+        return _Offers(points, logp, np.where(logq > -np.inf, logp - logq, -np.inf), invalid)
 
     def _scan(
         self, state: State, memo: Floats, offers: _Offers, seeds: Floats, density: Density
@@ -158,12 +162,9 @@ class HoldingSweep(Transition):
         log_weights = reported[: len(draws), 0]
         if each > 1:
             log_weights = mix(reported[: len(draws)].T.copy(), np.full(each, -np.log(each)))[0]
-        return replace(
-            draws,
-            log_weight=log_weights,
-            evaluations=draws.evaluations + np.diff(ends),
-            invalid=draws.invalid + np.diff(invalid),
-        ), int(ends[-1])
+        evaluations, invalid = draws.evaluations + np.diff(ends), draws.invalid + np.diff(invalid)
+        draws = replace(draws, log_weight=log_weights, evaluations=evaluations, invalid=invalid)
+        return draws, int(ends[-1])
 
     def _scan_calmly(
         self, state: State, memo: Floats, offers: _Offers, reported: Floats, ends: Ints
