@@ -261,7 +261,7 @@ def growth_curve() -> Case:
 
 def near_unit_root() -> Case:
     """Fit a simulated AR(1) series, whose mean loses its hold as the persistence nears one."""
-    series = signal.lfilter([1], [1, -0.85], np.random.default_rng(0).normal(size=100))
+    series = signal.lfilter([1], [1, -0.9], np.random.default_rng(4).normal(size=100))
     with pm.Model() as model:
         mean, persistence = pm.Normal("mean", 0, 10), pm.Uniform("persistence", -1, 1)
         pm.Normal("y", mean + persistence * (series[:-1] - mean), observed=series[1:])

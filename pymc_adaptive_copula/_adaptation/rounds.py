@@ -53,7 +53,7 @@ _MOST_BENT_DIMENSIONS = 80
 _T_DIMENSIONS, _T_EXCEPTIONS, _T_KURTOSIS = 4, 0.1, 0.3
 # Components with this little mass only keep a chain from sticking, for which they need no refit.
 _LIGHT = 0.005
-# A straight component that leaves the others less than this is no mere piece of a curved ridge.
+# A component that leaves the others less than this is no piece of a ridge, unless it is narrow.
 _PIECE = 0.1
 
 
@@ -168,7 +168,7 @@ class Rounds:
             return refits.divergence(candidate.logq, candidate.noise)
 
         best = refits.stepped(self.fits, self.masses)
-        if best.masses[0] < 1 - (_LIGHT if best.fits[0].bent else _PIECE) and self._merges_left:
+        if best.masses[0] < 1 - (_LIGHT if best.fits[0].narrow else _PIECE) and self._merges_left:
             loss = divergence(merged := refits.merged()) - divergence(best)
             best = merged if loss < _LEAST_GAIN and merged.fits[0].narrow else best
             self._merges_left -= loss > _CLOSE or not merged.fits[0].narrow
