@@ -164,6 +164,7 @@ def step_locally(
     held: Floats,
     flat: Flat,
     log_evidence: float,
+    attempts: int,
     seed: float,
     state: Array,
 ) -> bool:
@@ -171,11 +172,11 @@ def step_locally(
 
     Callers skip it where there are none, since counting references to so many arrays is slow.
     """
-    for attempt in range(max(cursor[1] - 1, 0), ATTEMPTS):
+    for attempt in range(max(cursor[1] - 1, 0), attempts):
         eagerness = eagerness_at(held[0] - log_evidence)
         if eagerness == 0.0:
             break
-        state[0] = np.uint64(seed) * np.uint64(ATTEMPTS) + np.uint64(attempt)
+        state[0] = np.uint64(seed) * np.uint64(attempts) + np.uint64(attempt)
         if uniform(state) >= eagerness:
             continue
         logq, hastings = propose(flat, point, state, proposed)
@@ -226,7 +227,18 @@ def jump_and_step(
             for i in range(len(point)):
                 point[i] = candidates[n, i] if moved else points[n, i]
         if eagerness_at(held[0] - level) > 0 and not step_locally(
-            workspace, cursor, value, proposed, point, result, held, flat, level, seeds[n], bits
+            workspace,
+            cursor,
+            value,
+            proposed,
+            point,
+            result,
+            held,
+            flat,
+            level,
+            ATTEMPTS,
+            seeds[n],
+            bits,
         ):
             return False
     return True
@@ -244,6 +256,7 @@ def hold_and_step(
     flat: Flat,
     level: float,
     offers: tuple[Floats, Floats, Floats, Floats],
+    attempts: int,
     clock: Clock,
     reported: Floats,
     ends: Ints,
@@ -263,7 +276,18 @@ def hold_and_step(
             for i in range(len(point)):
                 point[i] = candidates[new, i] if moved else points[n, i]
         if eagerness_at(memo[LOG_WEIGHT] - level) > 0 and not step_locally(
-            workspace, cursor, value, proposed, point, result, memo, flat, level, seeds[n], bits
+            workspace,
+            cursor,
+            value,
+            proposed,
+            point,
+            result,
+            memo,
+            flat,
+            level,
+            attempts,
+            seeds[n],
+            bits,
         ):
             return False
     return True

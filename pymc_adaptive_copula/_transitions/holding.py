@@ -89,7 +89,7 @@ class HoldingSweep(Transition):
 
     def most_evaluations(self) -> int:
         """See `Transition`."""
-        return self._clock[1] + local_moves.ATTEMPTS
+        return self._clock[1] + self._attempts
 
     def fitted(self) -> BentMixture:
         """See `Transition`."""
@@ -98,6 +98,11 @@ class HoldingSweep(Transition):
     @cached_property
     def _flat(self) -> local_moves.Flat:
         return flattened(self.proposal)
+
+    @property
+    def _attempts(self) -> int:
+        """The most local moves in a draw: as many for each proposal as follow a jump."""
+        return round(local_moves.ATTEMPTS * self.pace)
 
     @property
     def _clock(self) -> holding.Clock:
@@ -155,7 +160,8 @@ class HoldingSweep(Transition):
             draws = self._scan_calmly(state, memo, offers, reported, ends)
         else:
             known = *offers[:3], seeds
-            arguments = memo, self._flat, self.log_evidence, known, self._clock, reported, ends
+            arguments = memo, self._flat, self.log_evidence, known, self._attempts
+            arguments += self._clock, reported, ends
             draws = run_sequentially(local_moves.hold_and_step, state, count, density, arguments)[1]
         ends = np.append(0, ends[ends >= 0])
         draws, invalid = draws[: len(ends) - 1], np.append(0, offers.invalid.cumsum())[ends]
