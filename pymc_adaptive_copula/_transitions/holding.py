@@ -41,9 +41,9 @@ class HoldingSweep(Transition):
     """Holds each proposal for a time equal to its importance weight, and draws at even intervals.
 
     Metropolis-Hastings holds a point for a geometric time, whose randomness doubles the variance
-    that the point's weight adds. Here the time is fixed (Andral, Douc, Marival and Robert 2024).
-    The state includes the share of its time that is left, which is uniform and independent of the
-    point, so local moves can keep it.
+    that the point's weight adds. Here the time is fixed (Malefaki and Iliopoulos 2008; Andral,
+    Douc, Marival and Robert 2024). The state includes the share of its time that is left, which is
+    uniform and independent of the point, so local moves can keep it.
 
     Attributes
     ----------
@@ -160,8 +160,8 @@ class HoldingSweep(Transition):
             draws = self._scan_calmly(state, memo, offers, reported, ends)
         else:
             known = *offers[:3], seeds
-            arguments = memo, self._flat, self.log_evidence, known, self._attempts
-            arguments += self._clock, reported, ends
+            local = self._flat, self.log_evidence, known, self._attempts
+            arguments = memo, *local, self._clock, reported, ends
             draws = run_sequentially(local_moves.hold_and_step, state, count, density, arguments)[1]
         ends = np.append(0, ends[ends >= 0])
         draws, invalid = draws[: len(ends) - 1], np.append(0, offers.invalid.cumsum())[ends]
