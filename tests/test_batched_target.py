@@ -63,6 +63,26 @@ LIKELIHOODS = {
     "student": lambda d, line, s: pm.StudentT("y", nu=s + 1, mu=line, sigma=s, observed=d.real),
     "scale that can be negative": lambda d, line, s: pm.Normal("y", 0, 3 + line, observed=d.real),
     "quantile": lambda d, line, s: pm.AsymmetricLaplace("y", mu=line, b=s, q=0.2, observed=d.real),
+    "check loss": lambda d, line, s: pm.Potential(
+        "y", -(d.real - line) * (0.2 - pt.lt(d.real - line, 0)) / s
+    ),
+    "hinges": lambda d, line, s: pm.Potential(
+        "y",
+        d.unit * line * pt.switch(line >= 0, -2.0, 0.0)
+        - (line - 1) * pt.sign(line - 1)
+        + (line + s) * (line + s <= 0)
+        - (line - s) * (line - s > 0)
+        - line * (line > 0.5)
+        - abs(line - d.real),
+    ),
+    "dummies": lambda d, line, s: pm.Bernoulli(
+        "y",
+        logit_p=pt.dot(np.c_[np.eye(5)[d.groups], d.unit * (d.counts > 2)], pm.Normal("d", size=6)),
+        observed=d.real > 0,
+    ),
+    "repeated dummies": lambda d, line, s: pm.Laplace(
+        "y", pt.dot(np.eye(5)[d.groups], pm.Normal("d", size=5)), s, observed=d.real
+    ),
     "mixture": lambda d, line, s: pm.NormalMixture(
         "y", pm.Dirichlet("w", [2, 2]), pt.stack([line, -line], 1), s, observed=d.real
     ),

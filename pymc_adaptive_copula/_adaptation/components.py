@@ -117,15 +117,18 @@ def refit(family: Kind, sample: WeightedSample, before: Fit, bendable: bool, tur
     return Fit(bent, mean, factor, before.anchor, found.axes, noise, found.gain, work)
 
 
+def least_promise(sample: WeightedSample) -> float:
+    """Return the gain that a map must promise to be worth fitting."""
+    return _PROMISE * (sample.dim - FEW_DIMENSIONS) * (1 + _DOUBT * sample.dim / sample.size)
+
+
 def _best_bend(sample: WeightedSample, before: Fit, turn: int) -> tuple[BendFit | None, int]:
     """Try the present order and the data's own; for a strong bend also one other.
 
     Returns the best map if it is worth having, and how many were fitted.
     """
     axes, promise = driving_order(sample)
-    if not before.narrow and promise < _PROMISE * (sample.dim - FEW_DIMENSIONS) * (
-        1 + _DOUBT * sample.dim / sample.size
-    ):
+    if not before.narrow and promise < least_promise(sample):
         return None, 0
     found = [fit_bend(sample, axes if before.axes is None else before.axes)]
     leading = sample.dim if found[0].gain > _STRONG_BEND else 1

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import Floats
 from .._proposals.distribution import Distribution
-from .components import FEW_DIMENSIONS, POINTS_FOR_A_SHAPE, Fit
+from .components import FEW_DIMENSIONS, POINTS_FOR_A_SHAPE, Fit, least_promise
 from .defence import Candidate, mixed, widened
 from .peaks import Peak
 from .pool import Pool, Round, relative
@@ -135,7 +135,9 @@ class Rounds:
         floor = (power * self._options.noise) ** 2 / 2
         self.refits = refits = Refits(self._options.family, sample, logp, floor, self._count)
         before = refits.divergence(self.proposal.logpdf(sample.points))
-        refits.bendable = before > _NEEDS_NO_BEND and self._may_bend(sample.shape[1])
+        refits.bendable = before > max(_NEEDS_NO_BEND, least_promise(sample)) and self._may_bend(
+            sample.shape[1]
+        )
         best, level = self._chosen(refits, before, power < 1, rng)
         self.proposal, self.fits, self.masses = best.proposal, list(best.fits), best.masses
         self.log_weights = logp - best.logq + 2 * best.noise

@@ -22,10 +22,15 @@ LONG = 16
 # Fewer multiples of data columns than this are added as quickly one by one. A product with
 # more columns is not widened, since others may read it too and it would then be made twice.
 _FEWEST_COLUMNS, _MOST_COLUMNS = 3, 24
+# A matrix with this share of its entries filled has too few zeros to be worth skipping.
+DENSE = 0.8
 # The sign with which each operand enters a linear operation.
 SIGNS = {"add": (1, 1), "sub": (1, -1), "neg": (-1,)}
-# A sum of these takes one logarithm for many terms, that of a product.
-SUMMED = {kind: f"{kind}_sum" for kind in ("softplus", "log", "log1p")}
+# A sum of these stores no term. For the first three it takes one logarithm, that of a product.
+SUMMED = {
+    kind: f"{kind}_sum"
+    for kind in ("softplus", "log", "log1p", "exp", "abs", "negative_part", "positive_part")
+}
 
 
 class Unsupported(Exception):
@@ -70,6 +75,15 @@ def _repeats(columns: Sequence[Array]) -> tuple[Ints, Ints] | None:
     firsts = np.empty(kinds.max() + 1, np.int64)
     firsts[kinds[::-1]] = np.arange(count)[::-1]
     return firsts, kinds
+
+
+def _by_zeros(rows: Floats) -> Ints | None:
+    """Put together the rows that are zero in the same columns, if a kernel is to skip those."""
+    filled = rows != 0
+    if len(rows) < LONG or (shares := filled.mean(axis=0)).mean() >= DENSE:
+        return None
+    # The last key comes first, and the column that is nearest half full parts the rows best.
+    return np.lexsort(filled.T[np.argsort(shares * (1 - shares))[-_MOST_COLUMNS:]])
 
 
 class Circuit:
@@ -233,7 +247,9 @@ class Circuit:
         if not matrix.size:
             return self.constants(np.zeros(len(matrix)))
         firsts, kinds = _repeats(list(matrix.T)) or (slice(None), slice(None))
-        return self._add("product", len(rows := matrix[firsts]), [vector], rows)[kinds]
+        if (order := _by_zeros(rows := matrix[firsts])) is None:
+            return self._add("product", len(rows), [vector], rows)[kinds]
+        return self._add("product", len(rows), [vector], rows[order])[order.argsort()][kinds]
 
     def dot(self, first: Ints, second: Ints) -> Ints:
         """Return the inner product of two flat arrays, as an array of one."""

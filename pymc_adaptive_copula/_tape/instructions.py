@@ -26,6 +26,8 @@ FORMULAS = {
     "div": "x / y",
     "neg": "negative(x)",
     "abs": "fabs(x)",
+    "negative_part": "select(x > 0.0, 0.0, x)",
+    "positive_part": "select(x < 0.0, 0.0, x)",
     "pow": "power(x, y)",
     "sign": "select(x > 0.0, 1.0, select(x < 0.0, -1.0, x))",
     "select": "select(x != 0.0, y, z)",
@@ -139,20 +141,38 @@ _BODIES = {
             total = fma(lanes_at(a + n * da + 64 * k), float_at(b + n * db + 8 * k), total)
         put(out + 64 * n, total)
 """,
+    # For batches only. Each panel's list has its length, then the places of its filled columns.
+    "sparse product": """
+    for n in range(0, count, 8):
+        t0 = t1 = t2 = t3 = t4 = t5 = t6 = t7 = spread(0.0)
+        panel, listed = b + (n >> 3) * db, c + (n >> 3) * dc
+        for k in range(word_at(listed)):
+            v, s = a + word_at(listed + 8 + 8 * k), panel + 64 * k
+{sums}
+{stores}
+""",
+    # Four sums take turns, so that no addition waits for the last.
+    "sum": """
+    t0 = t1 = t2 = t3 = spread(0.0)
+    for n in range({vectors}):
+        x = lanes_at(a + n * da)
+        t0, t1, t2, t3 = t1, t2, t3, t0 + select({real}, {formula}, 0.0)
+    put(out, {finish}((t0 + t1) + (t2 + t3)) + select(first == 1, 0.0, lanes_at(out)))
+""",
 }
 _HELPERS = (jit, lanes, intrinsics, memory, vector_math, special_math)
 
 
 def source_of(kind: str, batched: bool) -> str:
     """Write a kernel. `Planner` explains the two modes."""
-    terms = (
-        "lanes_at(v), float_at(s + {0} * db)" if batched else "lanes_at(v + {0} * da), float_at(s)"
-    )
+    entry = "s + {0} * " + ("8" if kind == "sparse product" else "db")
+    terms = f"lanes_at(v), float_at({entry})" if batched else "lanes_at(v + {0} * da), float_at(s)"
     if kind in FORMULAS:
         # Both modes share these kernels: `extra` is the log of the elements in a vector.
         return _HEAD + _ELEMENTWISE.format(vectors="-(-count >> extra)", formula=FORMULAS[kind])
     count = library.FUNCTIONS[kind][1] if kind in library.FUNCTIONS else 0
-    return _HEAD + _BODIES["library" if count else kind].format(
+    return _HEAD + _BODIES.get("library" if count else kind, _BODIES["sum"]).format(
+        formula=FORMULAS.get(kind.removesuffix("_sum")),
         log=kind.removesuffix("_sum"),
         shift=float(kind == "log1p_sum"),
         arguments="".join(f"float_at({name}), " for name in "xyz"[:count]).join("()"),

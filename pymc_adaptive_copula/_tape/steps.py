@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._arrays import Array, Floats, Ints
 from .._kernels.lanes import WIDTH
-from .circuit import LONG, SUMMED, Circuit, Node
+from .circuit import DENSE, LONG, SUMMED, Circuit, Node
 from .shortcuts import is_uniform
 
 WORD, VECTOR = 8, 8 * WIDTH
@@ -127,16 +127,28 @@ class Planner:
 
     def _product(self, matrix: Floats, slots: Ints) -> Step:
         """Lay the matrix out so that one kernel, of vectors times numbers, serves both modes."""
-        vector, (rows, columns) = (
-            self._contiguous(slots)._replace(advance=0, stride=0),
-            matrix.shape,
-        )
-        if self.batched:
-            operands = [vector, self._table(matrix, WORD * columns, WORD * columns)]
-        else:
-            panels = padded(matrix).reshape(-1, WIDTH, columns).transpose(0, 2, 1)
+        vector, (rows, columns) = self._contiguous(slots), matrix.shape
+        vector = vector._replace(advance=0, stride=0)
+        panels = padded(matrix).reshape(-1, WIDTH, columns).transpose(0, 2, 1)
+        if not self.batched:
             operands = [self._table(panels, WORD * columns, VECTOR * columns), vector]
+        elif rows >= LONG and (filled := (panels != 0).any(axis=2)).mean() < DENSE:
+            return self._sparse_product(panels, filled, vector, rows)
+        else:
+            operands = [vector, self._table(matrix, WORD * columns, WORD * columns)]
         return self._append(Step("product", rows, rows, operands, table=columns))
+
+    def _sparse_product(self, panels: Floats, filled: Array, vector: Operand, rows: int) -> Step:
+        """List the filled columns of each panel of eight rows, and move their entries forward."""
+        listed, columns = np.argsort(~filled, axis=1, kind="stable"), filled.shape[1]
+        entries = np.take_along_axis(panels, listed[..., None], axis=1)
+        lists = np.column_stack([filled.sum(axis=1), VECTOR * listed])
+        operands = [
+            vector,
+            self._table(entries, WORD * columns, VECTOR * columns),
+            self._table(lists, columns + 1, WORD * (columns + 1)),
+        ]
+        return self._append(Step("sparse product", rows, len(panels) * WIDTH, operands))
 
     def _append(self, step: Step) -> Step:
         step.late = any(part[0].late for part in step.operands) or any(
@@ -219,7 +231,9 @@ def _pieces(node: Node, requests: list[Ints]) -> list[Ints]:
     rest: list[Any] = []
     for request in sorted(requests, key=len, reverse=True):
         new = request[~placed[request]]
-        new = pd.unique(new) if len(new) > 1 else new
+        if len(new) > 1 and len(distinct := pd.unique(new)) < len(new):
+            # Repeats have to be gathered in any case, so a product keeps its own order.
+            new = np.sort(distinct) if node.kind == "product" else distinct
         placed[new] = True
         (pieces if len(new) >= LONG else rest).append(new)
     if rest and len(left := np.concatenate(rest)):

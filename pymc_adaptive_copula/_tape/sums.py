@@ -6,12 +6,12 @@ common factor is applied once, and equal rows merge into weights.
 
 import heapq
 from dataclasses import dataclass, field
-from functools import partial
 
 import numpy as np
 
 from .._arrays import Floats, Ints
 from .circuit import LONG, SIGNS, SUMMED, Circuit, Node
+from .kinks import linear_pieces
 from .shortcuts import is_uniform
 from .squares import reduced_squares
 
@@ -91,7 +91,8 @@ class Expansion:
         operands = [operand[part.elements] for operand in node.operands]
         if node.kind == "mul":
             left, right = operands
-            return self._scale(left, right, part) or self._scale(right, left, part)
+            rules, orders = (self._scale, self._unkink), ((left, right), (right, left))
+            return any(rule(*order, part) for rule in rules for order in orders)
         if node.kind == "select":
             return self._guard(operands[0], operands[1], operands[2], part)
         for operand, sign in zip(operands, SIGNS[node.kind]):
@@ -110,6 +111,12 @@ class Expansion:
             self._push(terms, part.weights, (*part.factors, int(multipliers[0])))
             return True
         return False
+
+    def _unkink(self, values: Ints, steps: Ints, part: Part) -> bool:
+        pieces = linear_pieces(self.circuit, values, steps) if len(values) >= LONG else None
+        for terms, slopes in pieces or ():
+            self._push(terms, part.weights * slopes, part.factors)
+        return pieces is not None
 
     def _guard(self, conditions: Ints, if_true: Ints, if_false: Ints, part: Part) -> bool:
         """Set aside a check that makes its term, and so the total, -inf."""
@@ -175,6 +182,8 @@ def _long_sum(circuit: Circuit, part: Part) -> tuple[Ints, Floats, Factors]:
             roots, scales = reduced
             return circuit.dot(roots, roots), np.sign(weights[:1]), (*part.factors, *2 * scales)
         if is_uniform(weights):
-            summed = circuit.dot if node.kind == "mul" else partial(circuit.summed, node.kind)
-            return summed(*operands), weights[:1], part.factors
+            if node.kind == "mul":
+                return circuit.dot(*operands), weights[:1], part.factors
+            # In the order of their making, the rows of a sparse product stay with their like.
+            return circuit.summed(node.kind, np.sort(operands[0])), weights[:1], part.factors
     return circuit.dot(part.slots, circuit.constants(weights)), np.ones(1), part.factors
