@@ -6,10 +6,11 @@ import pytest
 from scipy import special, stats
 
 from pymc_adaptive_copula._adaptation.components import Fit, refit
-from pymc_adaptive_copula._adaptation.defence import defended
+from pymc_adaptive_copula._adaptation.defence import defended, mixed
 from pymc_adaptive_copula._adaptation.modes import ModeSearch
 from pymc_adaptive_copula._adaptation.problem import Meter, Options
 from pymc_adaptive_copula._adaptation.review import review
+from pymc_adaptive_copula._adaptation.ridges import uncovered_ends, uncovered_saddle
 from pymc_adaptive_copula._adaptation.tuner import Tuner
 from pymc_adaptive_copula._kernels import local_moves
 from pymc_adaptive_copula._proposals.bend_fit import fit_bend
@@ -171,3 +172,34 @@ def test_local_moves_need_their_hastings_term(monkeypatch):
     for name in ("step_locally", "jump_and_step"):
         monkeypatch.setattr(local_moves, name, recompiled(getattr(local_moves, name)))
     assert locally_swept(banana) > 4.5
+
+
+def test_a_light_component_is_stretched_only_over_a_saddle_with_mass():
+    main, light = (
+        Fit.around(CopulaFamily, np.array([centre, 0.0]), np.diag([sd, 1.0]))
+        for centre, sd in ((0, 1.0), (6, 0.1))
+    )
+    proposal = mixed([main, light], np.array([0.997, 0.003]))
+
+    def with_shoulder(x):
+        shoulder = np.log(0.05) + normal(x[:, 0] - 4.5, 1) + normal(x[:, 1], 1)
+        return np.logaddexp(proposal.logpdf(x), shoulder)
+
+    apart, joined = (
+        uncovered_saddle(Meter(Density(target, 2), 10), light, main, proposal, 0.0)
+        for target in (proposal.logpdf, with_shoulder)
+    )
+    assert apart is None
+    assert 0 < joined[0][0] < 6
+    assert joined[1][0, 0] > 1
+
+
+def test_profiles_find_the_end_of_a_curve_that_a_map_has_not_seen():
+    sample = exact_sample(banana)
+    inner = WeightedSample.normalised(sample.points, np.abs(sample.points[:, 0]) < 1.5)
+    fit = refit(CopulaFamily, inner, Fit.around(CopulaFamily, *inner.moments), True, 1)
+    with np.errstate(all="ignore"):
+        seeds = uncovered_ends(Meter(Density(banana, 2), 5000), fit, fit.component, 0.0)
+    x, y = np.array([mean for _, mean, _ in seeds]).T
+    assert np.abs(x).max() > 2
+    np.testing.assert_allclose(y, x**2, atol=0.6)

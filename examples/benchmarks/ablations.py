@@ -47,6 +47,7 @@ STAGES = {
     "retreats": (["box"], [(modes, "_RETREATS", np.empty(0))]),
     "profiles": (["growth-curve"], [(rounds, "uncovered_ends", lambda *_: [])]),
     "sides of profiles": (["near-unit-root"], [(ridges, "_SIDES", np.empty(0))]),
+    "saddles": (["mroz-laplace"], [(rounds, "uncovered_saddle", lambda *_: None)]),
     "follow-up climbs": (["mroz-laplace"], [(tuner, "_FOLLOW_UPS", 0)]),
     "maps": (["banana"], [(rounds, "_MOST_BENT_DIMENSIONS", 0)]),
     "splits and merges": (["cross"], [(rounds, "_FAILURES", 0)]),

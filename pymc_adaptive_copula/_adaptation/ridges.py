@@ -37,6 +37,9 @@ _SIDES = np.array([-1.5, 1.5])
 _LEAST_MASS = 1e-4
 # A new component reaches back to the old one at this many of its SDs.
 _OVERLAP = 3.0
+# The way from a light component to the main one is probed in steps of this share. Stretching it
+# costs no refit, so this many nats of excess are enough.
+_SADDLE_STEP, _THIN_SADDLE = 0.2, 0.7
 # A mass, a mean and a factor.
 Seed = tuple[float, Floats, Floats]
 
@@ -79,6 +82,17 @@ def uncovered_ridges(
         shape = cholesky(factor @ factor.T + np.outer(stretch, stretch))
         found.append((float(masses[ridge].sum()), middle, shape))
     return found
+
+
+def uncovered_saddle(
+    meter: Meter, light: Fit, main: Fit, proposal: Distribution, log_evidence: float
+) -> tuple[Floats, Floats] | None:
+    """Stretch a light component towards the main one, if `proposal` is thin between them."""
+    step = _SADDLE_STEP * (main.mean - light.mean)
+    points = light.mean + np.array([step, 2 * step])
+    if not (meter(points) - log_evidence - proposal.logpdf(points) > _THIN_SADDLE).any():
+        return None
+    return points[0], cholesky(light.factor @ light.factor.T + np.outer(step, step))
 
 
 def uncovered_ends(

@@ -15,7 +15,7 @@ from .peaks import Peak
 from .pool import Pool, Round, relative
 from .problem import Meter, Options
 from .refits import HEAVY, Refits
-from .ridges import UNCOVERED, Seed, uncovered_ends, uncovered_ridges
+from .ridges import UNCOVERED, Seed, uncovered_ends, uncovered_ridges, uncovered_saddle
 
 # Divergences, in nats. At 0.1 about 75% of proposals are accepted, and at 0.5 about 48%.
 # Below this a refit can be trusted unseen, and no map is looked for.
@@ -212,8 +212,13 @@ class Rounds:
                 self.done, self._idle = False, 0
 
     def _probe(self, meter: Meter) -> None:
-        """Look for mass far out along the ridges. Any that a map has missed can teach it more."""
+        """Look for mass on saddles and far along ridges. Any that a map has missed can teach it."""
         self._probings_left -= 1
+        for n in np.flatnonzero(self.masses < 2 * _LIGHT):
+            pair = self.fits[n], self.fits[0]
+            if shape := uncovered_saddle(meter, *pair, self.proposal, self.pool.log_evidence):
+                self.fits[n] = Fit.around(self._options.family, *shape)
+                self.proposal = mixed(self.fits, self.masses)
         # Climbs cost most in many dimensions, where a slight curve seldom leaves the proposal.
         affordable = self.dim <= FEW_DIMENSIONS and not self._options.thrifty
         for fit in [fit for fit, mass in zip(self.fits, self.masses) if mass > HEAVY]:
