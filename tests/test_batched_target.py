@@ -80,6 +80,11 @@ LIKELIHOODS = {
         logit_p=pt.dot(np.c_[np.eye(5)[d.groups], d.unit * (d.counts > 2)], pm.Normal("d", size=6)),
         observed=d.real > 0,
     ),
+    "some repeated rows": lambda d, line, s: pm.Bernoulli(
+        "y",
+        logit_p=pt.dot(d.X[(d.unit * d.rows).astype(int)], pm.Normal("d", size=3)),
+        observed=d.real > -1,
+    ),
     "repeated dummies": lambda d, line, s: pm.Laplace(
         "y", pt.dot(np.eye(5)[d.groups], pm.Normal("d", size=5)), s, observed=d.real
     ),

@@ -194,12 +194,14 @@ def test_a_light_component_is_stretched_only_over_a_saddle_with_mass():
     assert joined[1][0, 0] > 1
 
 
-def test_profiles_find_the_end_of_a_curve_that_a_map_has_not_seen():
+def test_profiles_find_the_ends_of_a_curve_that_leaves_its_map():
+    def levelling_off(x):
+        return normal(x[:, 0], 1) + normal(x[:, 1] - np.minimum(x[:, 0] ** 2, 4), 0.3)
+
     sample = exact_sample(banana)
-    inner = WeightedSample.normalised(sample.points, np.abs(sample.points[:, 0]) < 1.5)
-    fit = refit(CopulaFamily, inner, Fit.around(CopulaFamily, *inner.moments), True, 1)
+    fit = refit(CopulaFamily, sample, Fit.around(CopulaFamily, *sample.moments), True, 1)
     with np.errstate(all="ignore"):
-        seeds = uncovered_ends(Meter(Density(banana, 2), 5000), fit, fit.component, 0.0)
+        seeds = uncovered_ends(Meter(Density(levelling_off, 2), 5000), fit, fit.component, 0.0)
     x, y = np.array([mean for _, mean, _ in seeds]).T
-    assert np.abs(x).max() > 2
-    np.testing.assert_allclose(y, x**2, atol=0.6)
+    assert x.min() < -2.5 < 2.5 < x.max()
+    np.testing.assert_allclose(y, 4, atol=0.3)

@@ -22,6 +22,9 @@ LONG = 16
 # Fewer multiples of data columns than this are added as quickly one by one. A product with
 # more columns is not widened, since others may read it too and it would then be made twice.
 _FEWEST_COLUMNS, _MOST_COLUMNS = 3, 24
+# Repeats are computed once from this share on, which repays gathering the results. A matrix's rows
+# cost more than a formula's elements.
+_REPEATED, _REPEATED_ROWS = 0.5, 0.25
 # A matrix with this share of its entries filled has too few zeros to be worth skipping.
 DENSE = 0.8
 # The sign with which each operand enters a linear operation.
@@ -60,8 +63,8 @@ class Node:
     holds_sum: bool = False
 
 
-def _repeats(columns: Sequence[Array]) -> tuple[Ints, Ints] | None:
-    """Return the first row of each kind and each row's kind, if at least half are repeats."""
+def _repeats(columns: Sequence[Array], share: float) -> tuple[Ints, Ints] | None:
+    """Return the first row of each kind and each row's kind, if this share of rows are repeats."""
     count = len(columns[0])
     kinds = np.zeros(count, np.int64)
     for column in columns:
@@ -70,7 +73,7 @@ def _repeats(columns: Sequence[Array]) -> tuple[Ints, Ints] | None:
                 return None
             codes, distinct = pd.factorize(column, use_na_sentinel=False)
             kinds, distinct = pd.factorize(kinds * len(distinct) + codes)
-            if 2 * len(distinct) > count:
+            if len(distinct) > (1 - share) * count:
                 return None
     firsts = np.empty(kinds.max() + 1, np.int64)
     firsts[kinds[::-1]] = np.arange(count)[::-1]
@@ -200,7 +203,7 @@ class Circuit:
             return result.reshape(shape)
         if (simpler := shortcut(self, kind, *flat)) is not None:
             return simpler.reshape(shape)
-        if len(flat[0]) > 1 and (repeats := _repeats(flat)) is not None:
+        if len(flat[0]) > 1 and (repeats := _repeats(flat, _REPEATED)) is not None:
             firsts, kinds = repeats
             return self._node(kind, [operand[firsts] for operand in flat])[kinds].reshape(shape)
         return self._node(kind, flat).reshape(shape)
@@ -246,7 +249,7 @@ class Circuit:
         matrix = np.asarray(matrix, np.float64)
         if not matrix.size:
             return self.constants(np.zeros(len(matrix)))
-        firsts, kinds = _repeats(list(matrix.T)) or (slice(None), slice(None))
+        firsts, kinds = _repeats(list(matrix.T), _REPEATED_ROWS) or (slice(None), slice(None))
         if (order := _by_zeros(rows := matrix[firsts])) is None:
             return self._add("product", len(rows), [vector], rows)[kinds]
         return self._add("product", len(rows), [vector], rows[order])[order.argsort()][kinds]

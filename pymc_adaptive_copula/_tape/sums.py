@@ -17,6 +17,8 @@ from .squares import reduced_squares
 
 # Each factor that is pulled out splits a sum in two, which a recurrence would do without end.
 _MOST_FACTORS = 3
+# Each weight with a sum of its own costs kernel calls, so it needs this fraction of the terms.
+_MOST_WEIGHTS = 32
 
 Factors = tuple[int, ...]
 
@@ -175,15 +177,28 @@ def total(circuit: Circuit, slots: Ints) -> Ints:
 def _long_sum(circuit: Circuit, part: Part) -> tuple[Ints, Floats, Factors]:
     """Return one slot, one weight and the factors, whose product is the part."""
     node, weights = part.node, part.weights
-    if node.kind == "mul" or node.kind in SUMMED:
-        operands = [operand[part.elements] for operand in node.operands]
-        is_square = node.kind == "mul" and np.array_equal(operands[0], operands[1])
-        if is_square and (reduced := reduced_squares(circuit, operands[0], weights)):
+    if node.kind in SUMMED and (slot := _sum_by_weight(circuit, part)) is not None:
+        return slot, np.ones(1), part.factors
+    if node.kind == "mul":
+        left, right = (operand[part.elements] for operand in node.operands)
+        if np.array_equal(left, right) and (reduced := reduced_squares(circuit, left, weights)):
             roots, scales = reduced
             return circuit.dot(roots, roots), np.sign(weights[:1]), (*part.factors, *2 * scales)
         if is_uniform(weights):
-            if node.kind == "mul":
-                return circuit.dot(*operands), weights[:1], part.factors
-            # In the order of their making, the rows of a sparse product stay with their like.
-            return circuit.summed(node.kind, np.sort(operands[0])), weights[:1], part.factors
+            return circuit.dot(left, right), weights[:1], part.factors
     return circuit.dot(part.slots, circuit.constants(weights)), np.ones(1), part.factors
+
+
+def _sum_by_weight(circuit: Circuit, part: Part) -> Ints | None:
+    """Sum together the terms of each common weight, such as a count of equal rows, if any is."""
+    # In the order of their making, the rows of a sparse product stay with their like.
+    arguments, kinds = np.unique(part.node.operands[0][part.elements], return_inverse=True)
+    weights = np.bincount(kinds, part.weights)
+    levels, counts = np.unique(weights, return_counts=True)
+    common = levels[counts >= max(LONG, len(weights) / _MOST_WEIGHTS)]
+    if not len(common):
+        return None
+    sums = [circuit.summed(part.node.kind, arguments[weights == level]) for level in common]
+    rest = ~np.isin(weights, common)
+    terms = np.concatenate([*sums, circuit.apply(part.node.kind, arguments[rest])])
+    return circuit.dot(terms, circuit.constants(np.append(common, weights[rest])))
