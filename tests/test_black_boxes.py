@@ -169,7 +169,7 @@ def test_a_wrong_result_is_named(function, options, message):
 
 def test_an_interrupt_inside_a_kernel_keeps_the_draws(monkeypatch):
     def interrupted(self, state, count, density, run=HoldingSweep.run):
-        if self.stream.position:
+        if self.offers.position:
             raise SystemError("returned a result with an exception set") from KeyboardInterrupt()
         return run(self, state, count, density)
 
