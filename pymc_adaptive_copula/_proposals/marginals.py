@@ -15,6 +15,8 @@ _MOST_COMPONENTS = 4
 _MOST_TO_CHOOSE_SINGLY = 150
 # The paper's level for Jarque-Bera, and a cautious one, at which chance alone seldom costs a fit.
 _LEVELS = 0.05, 0.001
+# Cautious mixtures must together promise this much log density, to repay their cost in every draw.
+_LEAST_GAIN = 0.03
 _NORMAL_SCORES = np.linspace(-8.0, 8.0, spline.KNOTS)
 
 
@@ -55,7 +57,10 @@ class Marginals:
         statistic = sample.size / 6 * (skewness**2 + kurtosis**2 / 4)
         parameters = np.zeros((3, sample.dim, _MOST_COMPONENTS))
         parameters[0, :, 0] = parameters[2] = 1.0
-        for j in np.flatnonzero(statistic > -2 * np.log(_LEVELS[cautious])):
+        rejected = np.flatnonzero(statistic > -2 * np.log(_LEVELS[cautious]))
+        # The statistic is about twice the log likelihood that a mixture would gain.
+        worthwhile = not cautious or statistic[rejected].sum() > 2 * _LEAST_GAIN * sample.size
+        for j in rejected if worthwhile else ():
             fitted = _fit_mixture(as_floats(sample.standardised[:, j]), sample)
             parameters[:, j, : fitted.shape[1]] = fitted
         weights, means, sds = parameters
