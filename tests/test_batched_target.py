@@ -60,6 +60,38 @@ LIKELIHOODS = {
     "poisson with effects": lambda d, line, s: pm.Poisson(
         "y", pt.exp(line + pm.Normal("effect", 0, s, shape=5)[d.groups]), observed=d.counts
     ),
+    "exposures, some of them zero": lambda d, line, s: pm.Poisson(
+        "y", s * d.unit * (d.counts + d.groups > 0) * pt.exp(line), observed=d.counts
+    ),
+    "background": lambda d, line, s: pm.Poisson("y", s + pt.exp(line), observed=d.counts),
+    "rate that can be negative": lambda d, line, s: pm.Poisson(
+        "y", (2 + pm.Normal("c")) * pt.exp(line), observed=d.counts
+    ),
+    "binomial": lambda d, line, s: pm.Binomial(
+        "y", d.counts + d.groups, logit_p=line, observed=d.counts
+    ),
+    "chance that can pass one": lambda d, line, s: pm.Bernoulli(
+        "y", 0.1 + 0.95 * pt.sigmoid(line), observed=d.real > 0
+    ),
+    "cloglog": lambda d, line, s: pm.Bernoulli(
+        "y", 1 - pt.exp(-pt.exp(line / 4)), observed=d.real > 0
+    ),
+    "gamma": lambda d, line, s: pm.Gamma("y", s, s / pt.exp(line), observed=d.unit),
+    "hurdle": lambda d, line, s: pm.HurdlePoisson(
+        "y", s / (1 + s), pt.exp(line / 8), observed=d.counts
+    ),
+    "hurdle with dispersion": lambda d, line, s: pm.HurdleNegativeBinomial(
+        "y", psi=0.5, mu=pt.exp(line / 8), alpha=1 + pt.tanh(s), observed=d.counts
+    ),
+    "one choice for all rows": lambda d, line, s: pm.Potential(
+        "y", -d.unit * pt.switch(s > 1, pt.exp(line), pt.switch(s > 0.5, pt.log(1 - s), line) ** 2)
+    ),
+    "powers": lambda d, line, s: pm.Potential(
+        "y", -((d.real * pt.exp(line / 9)) ** 10) - (d.unit * pt.exp(line / 9)) ** pt.tanh(s)
+    ),
+    "sums far out": lambda d, line, s: pm.Potential(
+        "y", -pt.softplus(200 * line) - pt.exp(-300 * line**2) - pt.softplus(15 + line)
+    ),
     "student": lambda d, line, s: pm.StudentT("y", nu=s + 1, mu=line, sigma=s, observed=d.real),
     "scale that can be negative": lambda d, line, s: pm.Normal("y", 0, 3 + line, observed=d.real),
     "quantile": lambda d, line, s: pm.AsymmetricLaplace("y", mu=line, b=s, q=0.2, observed=d.real),
@@ -193,6 +225,22 @@ def test_a_normal_regression_and_equal_rows_cost_the_same_at_any_size():
     for build in (lambda rows: linear_model(*rng.normal(size=(2, rows))), table):
         small, large = (evaluator_of(build(rows))[0].tape for rows in (200, 50_000))
         assert large.code[:, 1].sum() == small.code[:, 1].sum()
+
+
+@pytest.mark.parametrize("name", ["poisson with effects", "binomial", "gamma", "hurdle", "weibull"])
+def test_a_usual_link_leaves_no_check_or_detour_in_the_rows(name):
+    tape = regression_with(name, 2603)[1].tape
+    kinds = {tape.kinds[n] for n in tape.code[tape.code[:, 1] > 20, 0]}
+    assert not kinds & {"eq", "ge", "gt", "le", "select", "log", "pow", "gammaincc"}
+
+
+def test_a_count_of_zero_is_possible_where_its_rate_underflows():
+    with pm.Model() as model:
+        line = pm.Normal("b", 0, 1000) * np.linspace(1, 2, 200)
+        pm.Poisson("y", np.linspace(1, 3, 200) * pt.exp(line), observed=np.zeros(200))
+        pm.Poisson("z", pt.exp(line) + pt.exp(2 * line), observed=np.zeros(200))
+        pm.Binomial("k", 3, pt.sigmoid(line) * np.linspace(0.1, 0.9, 200), observed=np.zeros(200))
+    assert_matches(own_logp(model), *evaluator_of(model), np.array([[-1.0], [-500], [-2000]]))
 
 
 def test_reduced_squares_keep_their_precision_on_badly_scaled_data():

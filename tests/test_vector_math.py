@@ -80,6 +80,13 @@ def of_one(function):
     return numba.njit(lambda x, _: function(x), inline="always")
 
 
+def test_the_factors_of_exp_are_as_right_as_its_argument():
+    x = np.random.default_rng(0).uniform(-1, 1, (3, 5000)) * [[1], [20], [700]]
+    factors = numba.njit(lambda x: vector_math.exp_factors(x))
+    found = np.prod([factors(value) for value in x.ravel()], axis=1).reshape(x.shape)
+    assert (np.abs(found / np.exp(x) - 1) < np.finfo(float).eps * (3 + np.abs(x) / 4)).all()
+
+
 def test_gammaln_matches_scipy_far_into_the_tails():
     rng = np.random.default_rng(0)
     x = np.r_[10 ** rng.uniform(-300, 300, 8000), rng.uniform(0, 30, 8000)]

@@ -24,6 +24,12 @@ _EXP = (
     0.001388888891720967, 0.00019841269863050506, 2.4801521302241082e-05,
     2.7557268464831627e-06, 2.7620085455018414e-07, 2.510038319586702e-08,
 )
+# exp(r) itself, on the same range
+_WHOLE_EXP = (
+    1.0, 1.0000000000000067, 0.5000000000000006, 0.16666666666554406, 0.04166666666657314,
+    0.008333333385667782, 0.0013888888932488599, 0.00019841170270440067, 2.4801504346997686e-05,
+    2.764018079620985e-06, 2.7626357241447223e-07,
+)
 # (2 atanh(s) / s - 2) / s^2 in powers of s^2, for |s| <= 3 - 2 sqrt(2)
 _ATANH = (
     0.666666666666667, 0.3999999999989924, 0.2857142862609589, 0.2222221111514416,
@@ -65,6 +71,17 @@ def exp_moderate(x: float) -> float:
     m, exponent = _reduce_exponent(x)
     scale = from_bits(exponent + (1023 << 52))
     return fma(m, scale, scale)
+
+
+@inlined
+def exp_factors(x: float) -> tuple[float, float]:
+    """Return two factors of exp(x), for |x| < 700, which a sum multiplies as it adds.
+
+    Their error grows with x, but stays below what the rounding of x has already caused.
+    """
+    shifted = fma(x, 1.0 / _LN2, _ROUNDER + 1023.0)
+    r = fma(shifted - (_ROUNDER + 1023.0), -_LN2, x)
+    return polynomial(r, _WHOLE_EXP), from_bits(to_bits(shifted) << 52)
 
 
 @inlined

@@ -107,14 +107,38 @@ _BODIES = {
     total = even + odd + select({real}, lanes_at(a + n * da) * lanes_at(b + n * db), 0.0)
     put(out, {finish}(total) + select(first == 1, 0.0, lanes_at(out)))
 """,
-    # softplus(x) is max(x, 0) + log(1 + exp(-|x|)), and a sum of logs is the log of a product. That
-    # product is kept less 1, so that it stays accurate near 1. Terms under 1e-130 are rounded up.
-    "softplus_sum": """
-    total = excess = spread(0.0)
+    # One sum of squares shows which lanes had moderate arguments only. Others take the long way.
+    "exp_sum": """
+    total = squares = spread(0.0)
     for n in range({vectors}):
-        x = select({real}, lanes_at(a + n * da), -650.0)
-        small = exp_moderate(select(fabs(x) > 300.0, -300.0, negative(fabs(x))))
-        total, excess = total + select(x > 0.0, x, 0.0), fma(excess, small + 1.0, small)
+        x = select({real}, lanes_at(a + n * da), 0.0)
+        mantissa, scale = exp_factors(x)
+        total, squares = fma(select({real}, mantissa, 0.0), scale, total), fma(x, x, squares)
+    if not every(squares < 700.0**2):
+        slow = spread(0.0)
+        for n in range({vectors}):
+            slow = slow + select({real}, exp(lanes_at(a + n * da)), 0.0)
+        total = select(squares < 700.0**2, total, slow)
+    put(out, {finish}(total) + select(first == 1, 0.0, lanes_at(out)))
+""",
+    # A sum of logs is the log of a product, which is kept less 1 so that it stays accurate near 1.
+    # The long way is max(x, 0) + log(1 + exp(-|x|)), and rounds up terms under 1e-130.
+    "softplus_sum": """
+    total = excess = squares = spread(0.0)
+    for n in range({vectors}):
+        x = select({real}, lanes_at(a + n * da), 0.0)
+        mantissa, scale = exp_factors(x)
+        term = select({real}, mantissa, 0.0) * scale
+        excess, squares = fma(excess, term + 1.0, term), fma(x, x, squares)
+    usual = (squares < 700.0**2) & (excess < 1e300)
+    if not every(usual):
+        slow = spread(0.0)
+        for n in range({vectors}):
+            x = select({real}, lanes_at(a + n * da), -650.0)
+            mantissa, scale = exp_factors(select(fabs(x) > 300.0, -300.0, negative(fabs(x))))
+            term = mantissa * scale
+            total, slow = total + select(x > 0.0, x, 0.0), fma(slow, term + 1.0, term)
+        total, excess = select(usual, 0.0, total), select(usual, excess, slow)
     put(out, {finish}(total + log1p(excess)) + select(first == 1, 0.0, lanes_at(out)))
 """,
     "log_sum": _LOG_SUM,

@@ -1,6 +1,6 @@
 """Algebra that spares a circuit work, element by element.
 
-These rules change a result only by rounding, or where it would have been NaN.
+These rules change a result only by rounding, or where it would have been NaN or out of range.
 """
 
 from collections.abc import Callable
@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Array, Ints
+from .identities import IDENTITIES
+from .ranges import settled
 
 if TYPE_CHECKING:
     from .circuit import Circuit
 
 # Work is split into this many runs at most, which must be this long on average.
 _MOST_RUNS, _SHORTEST_RUN = 32, 48
-_POSITIVE = ("exp", "sigmoid", "softplus")
 _FOLDED: dict[str, Callable[..., Any]] = {
     "add": np.add,
     "sub": np.subtract,
@@ -75,9 +76,16 @@ def shortcut(circuit: "Circuit", kind: str, *operands: Ints) -> Ints | None:
     if kind in _FOLDED and all(values is not None for values in known):
         with np.errstate(all="ignore"):
             return circuit.constants(_FOLDED[kind](*known))
+    if kind == "select" and known[0] is not None:
+        return np.where(known[0] != 0, operands[1], operands[2])
+    is_array = len(operands[0]) > 1
+    if (
+        (is_array or kind == "log")
+        and kind in IDENTITIES
+        and (same := IDENTITIES[kind](circuit, *operands)) is not None
+    ):
+        return same
     if kind == "select":
-        if known[0] is not None:
-            return np.where(known[0] != 0, operands[1], operands[2])
         return operands[1] if np.array_equal(operands[1], operands[2]) else None
     if len(operands) != 2:
         return None
@@ -99,17 +107,5 @@ def shortcut(circuit: "Circuit", kind: str, *operands: Ints) -> Ints | None:
         return first
     if kind in ("add", "max") and (values == -np.inf).all():
         return second if kind == "add" else first
-    return _settled_comparison(circuit, kind, first, values)
-
-
-def _settled_comparison(circuit: "Circuit", kind: str, slots: Ints, bound: Array) -> Ints | None:
-    """Drop checks such as exp(x) >= 0, which cost time and tie all rows together.
-
-    Where x is NaN, or a long array of exp(x) underflows to 0, the density is still NaN or -inf
-    without the check.
-    """
-    node = circuit.sole_owner(slots) if kind in ("ge", "gt", "le") else None
-    if node is None or node.kind not in _POSITIVE or len(slots) == 1:
-        return None
-    holds = (bound >= 1) & (node.kind == "sigmoid") if kind == "le" else bound <= 0
-    return circuit.constants(np.ones(len(slots))) if holds.all() else None
+    truth = settled(circuit, kind, first, values) if is_array else None
+    return None if truth is None else number(np.full(len(first), truth))

@@ -129,11 +129,10 @@ class Planner:
         """Lay the matrix out so that one kernel, of vectors times numbers, serves both modes."""
         vector, (rows, columns) = self._contiguous(slots), matrix.shape
         vector = vector._replace(advance=0, stride=0)
-        panels = padded(matrix).reshape(-1, WIDTH, columns).transpose(0, 2, 1)
         if not self.batched:
-            operands = [self._table(panels, WORD * columns, VECTOR * columns), vector]
-        elif rows >= LONG and (filled := (panels != 0).any(axis=2)).mean() < DENSE:
-            return self._sparse_product(panels, filled, vector, rows)
+            operands = [self._table(_panels(matrix), WORD * columns, VECTOR * columns), vector]
+        elif rows >= LONG and (filled := _panels(matrix != 0).any(axis=2)).mean() < DENSE:
+            return self._sparse_product(_panels(matrix), filled, vector, rows)
         else:
             operands = [vector, self._table(matrix, WORD * columns, WORD * columns)]
         return self._append(Step("product", rows, rows, operands, table=columns))
@@ -215,6 +214,11 @@ class Planner:
         addresses = self._table(padded(np.zeros(count, np.int64)))
         step = self._append(Step("gather", count, count, [addresses], sources=sources))
         return Operand(step, 0, self.element, VECTOR)
+
+
+def _panels(matrix: Array) -> Array:
+    """Arrange a matrix as (eight rows, column, row)."""
+    return padded(matrix).reshape(-1, WIDTH, matrix.shape[1]).transpose(0, 2, 1)
 
 
 def _operands(node: Node, elements: Ints) -> list[Ints]:

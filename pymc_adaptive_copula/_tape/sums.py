@@ -15,8 +15,8 @@ from .kinks import linear_pieces
 from .shortcuts import is_uniform
 from .squares import reduced_squares
 
-# Each factor that is pulled out splits a sum in two, which a recurrence would do without end.
-_MOST_FACTORS = 3
+# Each factor or choice that is pulled out splits a sum, which a recurrence would do without end.
+_MOST_FACTORS, _MOST_CHOICES = 3, 2
 # Each weight with a sum of its own costs kernel calls, so it needs this fraction of the terms.
 _MOST_WEIGHTS = 32
 
@@ -51,10 +51,10 @@ class Expansion:
     _queue: list[tuple[int, Factors]] = field(default_factory=list)
 
     @classmethod
-    def of(cls, circuit: Circuit, slots: Ints) -> "Expansion":
+    def of(cls, circuit: Circuit, slots: Ints, weights: Floats | None = None) -> "Expansion":
         """Expand the sum of flat `slots`, from the latest node back to the inputs."""
         expansion = cls(circuit)
-        expansion._push(slots, np.ones(len(slots)), ())
+        expansion._push(slots, np.ones(len(slots)) if weights is None else weights, ())
         while expansion._queue:
             key = heapq.heappop(expansion._queue)
             elements, weights = map(np.concatenate, zip(*expansion._pending.pop(key)))
@@ -156,13 +156,17 @@ class Expansion:
 
 def total(circuit: Circuit, slots: Ints) -> Ints:
     """Return the sum of flat `slots`, as an array of one."""
-    expansion = Expansion.of(circuit, slots)
+    return _total(Expansion.of(circuit, slots), _MOST_CHOICES)
+
+
+def _total(expansion: Expansion, choices: int) -> Ints:
+    circuit = expansion.circuit
     one = circuit.constants([1.0])
     sums = {key: [(one, np.array([value]))] for key, value in expansion.constants.items()}
     for part in expansion.parts:
         terms, weights, factors = part.slots, part.weights, part.factors
         if len(terms) >= LONG:
-            terms, weights, factors = _long_sum(circuit, part)
+            terms, weights, factors = _long_sum(circuit, part, choices)
         sums.setdefault(factors, []).append((terms, weights))
     totals = [circuit.constants([0.0])]
     for factors, pairs in sums.items():
@@ -174,11 +178,16 @@ def total(circuit: Circuit, slots: Ints) -> Ints:
     return circuit.apply("select", allowed, value, circuit.constants([-np.inf]))
 
 
-def _long_sum(circuit: Circuit, part: Part) -> tuple[Ints, Floats, Factors]:
+def _long_sum(circuit: Circuit, part: Part, choices: int) -> tuple[Ints, Floats, Factors]:
     """Return one slot, one weight and the factors, whose product is the part."""
     node, weights = part.node, part.weights
     if node.kind in SUMMED and (slot := _sum_by_weight(circuit, part)) is not None:
         return slot, np.ones(1), part.factors
+    if node.kind == "select" and choices and is_uniform(node.operands[0][part.elements]):
+        # One condition decides for every row, as where a density has a limiting form.
+        condition, *branches = (operand[part.elements] for operand in node.operands)
+        totals = (_total(Expansion.of(circuit, each, weights), choices - 1) for each in branches)
+        return circuit.apply("select", condition[:1], *totals), np.ones(1), part.factors
     if node.kind == "mul":
         left, right = (operand[part.elements] for operand in node.operands)
         if np.array_equal(left, right) and (reduced := reduced_squares(circuit, left, weights)):

@@ -1,0 +1,107 @@
+"""Identities that undo the detours which a density's general formula takes for a usual link."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._arrays import Ints
+from .ranges import is_finite, is_positive
+
+if TYPE_CHECKING:
+    from .circuit import Circuit
+
+# A density has no more terms than this in a row, and a recurrence must not be followed.
+_DEEPEST = 4
+
+
+def _operands(circuit: "Circuit", slots: Ints, kind: str) -> list[Ints]:
+    """Return what `slots` are computed from, or nothing unless one formula of `kind` does so."""
+    node = circuit.sole_owner(slots)
+    if node is None or node.kind != kind:
+        return []
+    return [operand[slots - node.start] for operand in node.operands]
+
+
+def _is(circuit: "Circuit", slots: Ints, number: float) -> bool:
+    return (known := circuit.values(slots)) is not None and bool((known == number).all())
+
+
+def _are_opposite(circuit: "Circuit", first: Ints, second: Ints) -> bool:
+    """Whether `first` is made by negating `second`."""
+    return any(np.array_equal(negated, second) for negated in _operands(circuit, first, "neg"))
+
+
+def _log(circuit: "Circuit", slots: Ints) -> Ints | None:
+    """Write log(c exp(x)) as log(c) + x, where c is data or is the same in every element."""
+    if exponent := _operands(circuit, slots, "exp"):
+        return exponent[0]
+    pair = _operands(circuit, slots, "mul")
+    for factor, rest in (pair, pair[::-1]) if pair and (slots != slots[0]).any() else ():
+        cheap = circuit.values(factor) is not None or (factor == factor[0]).all()
+        if cheap and (logarithm := _log(circuit, rest)) is not None:
+            return circuit.apply("add", logarithm, circuit.apply("log", factor))
+    return None
+
+
+def _power(circuit: "Circuit", base: Ints, exponent: Ints) -> Ints | None:
+    """Write a power as an exponential, if the logarithm of its base is at hand."""
+    if not is_positive(circuit, base) or (logarithm := _log(circuit, base)) is None:
+        return None
+    return circuit.apply("exp", circuit.apply("mul", exponent, logarithm))
+
+
+def _difference(circuit: "Circuit", first: Ints, second: Ints) -> Ints | None:
+    """Write softplus(x) - softplus(-x), the log odds of a probability, as x."""
+    x, y = (_operands(circuit, slots, "softplus") for slots in (first, second))
+    opposite = x and y and (_are_opposite(circuit, *x, *y) or _are_opposite(circuit, *y, *x))
+    return x[0] if opposite else None
+
+
+def _choice(circuit: "Circuit", condition: Ints, if_true: Ints, if_false: Ints) -> Ints | None:
+    """Drop the choice of 0 where some x is 0, if the other branch is then 0 too."""
+    pair = _operands(circuit, condition, "eq") if _is(circuit, if_true, 0) else []
+    needless = pair and _is(circuit, pair[1], 0) and _vanishes(circuit, if_false, pair[0], _DEEPEST)
+    return if_false if needless else None
+
+
+def _vanishes(circuit: "Circuit", slots: Ints, x: Ints, depth: int) -> bool:
+    """Whether `slots` are 0 wherever `x` is."""
+    if _is(circuit, slots, 0) or np.array_equal(slots, x):
+        return True
+    if pair := _operands(circuit, slots, "mul"):
+        return any(_is(circuit, a, 0) and is_finite(circuit, b) for a, b in (pair, pair[::-1]))
+    terms = [term for kind in ("add", "sub", "neg") for term in _operands(circuit, slots, kind)]
+    return bool(depth and terms) and all(_vanishes(circuit, term, x, depth - 1) for term in terms)
+
+
+def _upper_gamma(circuit: "Circuit", shape: Ints, x: Ints) -> Ints | None:
+    """Spare a Poisson's chance of no event its incomplete gamma function."""
+    if not _is(circuit, shape, 1):
+        return None
+    return _within(circuit, circuit.apply("exp", circuit.apply("neg", x)), x, np.inf)
+
+
+def _incomplete_beta(circuit: "Circuit", a: Ints, b: Ints, x: Ints) -> Ints | None:
+    """Do the same for a negative binomial."""
+    if not _is(circuit, b, 1):
+        return None
+    power = circuit.apply("exp", circuit.apply("mul", a, circuit.apply("log", x)))
+    return _within(circuit, _within(circuit, power, x, 1.0), a, np.inf)
+
+
+def _within(circuit: "Circuit", values: Ints, argument: Ints, top: float) -> Ints:
+    """Give NaN where `argument` is not from 0 to `top`, as SciPy does."""
+    apply, number = circuit.apply, circuit.constants
+    inside = apply("and", apply("ge", argument, number(0)), apply("le", argument, number(top)))
+    return apply("select", inside, values, number(np.nan))
+
+
+IDENTITIES: dict[str, Callable[..., Ints | None]] = {
+    "log": _log,
+    "pow": _power,
+    "sub": _difference,
+    "select": _choice,
+    "gammaincc": _upper_gamma,
+    "betainc": _incomplete_beta,
+}
