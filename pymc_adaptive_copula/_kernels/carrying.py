@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays import Array, Floats, Ints
 from .groups import DENSITY, VALUES, added, carry, copy_into, integrate, refresh, write_point
-from .jit import inlined, kernel
+from .jit import inlined, kernel, pasted
 from .local_moves import (
     ACCEPTANCE,
     ACCEPTED,
@@ -47,7 +47,7 @@ def calibrated(height: float, shared: Floats, logq: float, calibration: Floats) 
     return or_impossible(total)
 
 
-@kernel
+@pasted
 def offer(
     flat: Flat,
     offers: Offers,

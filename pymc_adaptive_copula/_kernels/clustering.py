@@ -20,10 +20,8 @@ def harmonic_memberships(points: Floats, weights: Floats, centres: Floats) -> Fl
     count, dim = points.shape
     clusters = len(centres)
     shares = np.empty((clusters, count))
-    sums, pulls = np.empty((clusters, dim)), np.empty(clusters)
     for _ in range(_CLUSTER_STEPS):
-        sums[:] = 0.0
-        pulls[:] = 1e-300
+        sums, pulls = np.zeros((clusters, dim)), np.zeros(clusters)
         for n in range(count):
             cubes = fifths = 0.0
             for k in range(clusters):
@@ -43,5 +41,5 @@ def harmonic_memberships(points: Floats, weights: Floats, centres: Floats) -> Fl
         for k in range(clusters):
             for j in range(dim):
                 # A full step overshoots at powers above 2.
-                centres[k, j] = 0.5 * (centres[k, j] + sums[k, j] / pulls[k])
+                centres[k, j] = 0.5 * (centres[k, j] + sums[k, j] / (pulls[k] + 1e-300))
     return shares

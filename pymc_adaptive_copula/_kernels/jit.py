@@ -51,6 +51,11 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(forceinline=True, **STRICT, **wrappers)(function)
 
 
+def pasted(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Paste a long helper into its caller. Compiled apart, all that it calls is optimised again."""
+    return numba.njit(inline="always", **STRICT)(function)
+
+
 def generated(source: str, name: str, scope: dict[str, Any], key: str | None) -> tuple[Any, bool]:
     """Return the function that `source` defines, and whether numba may cache it.
 

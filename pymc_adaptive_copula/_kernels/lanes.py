@@ -12,7 +12,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH = 8
 
@@ -64,21 +64,20 @@ def call_llvm(builder: Any, name: str, *operands: Any) -> Any:
 
 
 def _define_operator(function: Any, build: Callable[..., Any], result: Any = None) -> None:
-    @intrinsic
-    def apply(typing_context: Any, a: Any, b: Any) -> Any:
+    def typer(a: Any, b: Any) -> Any:
         common = a if isinstance(a, Lanes) else b
+        if isinstance(common, Lanes):
+            return Lanes(result) if result else common
 
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            operands = [convert(context, builder, *pair, common) for pair in zip(args, (a, b))]
-            return build(builder, common.element == types.float64, *operands)
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        common = next(kind for kind in signature.args if isinstance(kind, Lanes))
+        operands = [convert(context, builder, *pair, common) for pair in zip(args, signature.args)]
+        return build(builder, common.element == types.float64, *operands)
 
-        return (Lanes(result) if result else common)(a, b), emit
-
-    @overload(function, jit_options={"forceinline": True})
-    def for_lanes(a, b):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
-        # Numba compares this signature with the lambda's, annotations included.
-        if isinstance(a, Lanes) or isinstance(b, Lanes):
-            return lambda a, b: apply(a, b)
+    # An overload would compile a function for each operator and pair of types.
+    type_callable(function)(lambda context: typer)
+    for kinds in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
+        lower_builtin(function, *kinds)(emit)
 
 
 def _arithmetic(name: str) -> Callable[..., Any]:

@@ -12,7 +12,7 @@ import numpy as np
 from .._arrays import Array, Floats, Ints
 from . import spline, triangular
 from .holding import LOG_WEIGHT, Clock, wait
-from .jit import inlined, kernel
+from .jit import inlined, kernel, pasted
 from .player import Workspace, value_at
 from .random_bits import gamma, normal, uniform
 from .scan import acceptance
@@ -26,6 +26,9 @@ ATTEMPTS = 8
 # The shortest Crank-Nicolson step, times the root of the dimension. The longest is a fresh draw.
 # Far along a narrow ridge the map is off, and only very short steps lead back.
 _SHORTEST_STEP = 0.02
+
+# Python's own booleans are literals to numba, which compiles a function again for each.
+_BACK, _FORTH = np.False_, np.True_
 
 # A `BentMixture` as stacked arrays: see `_transitions.local.flattened`.
 Flat = tuple[Array, ...]
@@ -87,8 +90,8 @@ def survey(flat: Flat, point: Floats) -> tuple[float, Floats, Floats]:
     summary, standard, values = np.empty((count, 2)), np.empty((count, dim)), np.empty((dim, 1))
     top = -1e300
     for k in range(count):
-        _affine(whiteners[k], point, centres[k], values.reshape(dim), False)
-        references, volumes = triangular.transport(values, terms[spans[k, 0] : spans[k, 1]], False)
+        _affine(whiteners[k], point, centres[k], values.reshape(dim), _BACK)
+        references, volumes = triangular.transport(values, terms[spans[k, 0] : spans[k, 1]], _BACK)
         total = -1e300
         for term in range(spans[k, 2], spans[k, 3]):
             log_weight, constant, dof, is_copula = scalars[term]
@@ -98,7 +101,7 @@ def survey(flat: Flat, point: Floats) -> tuple[float, Floats, Floats]:
                     scores, score_knots[k], knots[k], slopes[k], affine[k]
                 )
                 density -= extra[0]
-            norm = _affine(inverses[term], scores[0], means[term], standard[k], False)
+            norm = _affine(inverses[term], scores[0], means[term], standard[k], _BACK)
             density -= norm / 2 if math.isinf(dof) else (dof + dim) / 2 * math.log1p(norm / dof)
             summary[k, 1], density = density, density + log_weight
             total = max(total, density) + math.log1p(math.exp(-abs(total - density)))
@@ -112,7 +115,7 @@ def survey(flat: Flat, point: Floats) -> tuple[float, Floats, Floats]:
     return top + math.log(total), summary, standard
 
 
-@kernel
+@pasted
 def propose(flat: Flat, point: Floats, state: Array, proposed: Floats) -> tuple[float, float]:
     """Take a t-preconditioned Crank-Nicolson step in the reference space of one component.
 
@@ -133,9 +136,9 @@ def propose(flat: Flat, point: Floats, state: Array, proposed: Floats) -> tuple[
     for i in range(dim):
         z[i] = math.sqrt(1 - step * step) * z[i] + step * spread * normal(state)
     references = np.empty((dim, 1))
-    _affine(factors[term], z, means[term], references.reshape(dim), True)
-    values = triangular.transport(references, terms[spans[k, 0] : spans[k, 1]], True)[0]
-    _affine(colourers[k], values.reshape(dim), centres[k], proposed, True)
+    _affine(factors[term], z, means[term], references.reshape(dim), _FORTH)
+    values = triangular.transport(references, terms[spans[k, 0] : spans[k, 1]], _FORTH)[0]
+    _affine(colourers[k], values.reshape(dim), centres[k], proposed, _FORTH)
     logq, after, _ = survey(flat, proposed)
     return logq, math.log(after[k, 0] / before[k, 0]) + before[k, 1] - after[k, 1]
 
@@ -153,7 +156,7 @@ def gate(old: float, new: float) -> float:
     return math.log(eagerness_at(new) / eagerness_at(old))
 
 
-@inlined
+@pasted
 def step_locally(
     workspace: Workspace,
     cursor: Ints,
