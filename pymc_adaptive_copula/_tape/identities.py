@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._arrays import Ints
-from .ranges import is_finite, is_positive
+from .ranges import is_finite
 
 if TYPE_CHECKING:
     from .circuit import Circuit
@@ -46,7 +46,7 @@ def _log(circuit: "Circuit", slots: Ints) -> Ints | None:
 
 def _power(circuit: "Circuit", base: Ints, exponent: Ints) -> Ints | None:
     """Write a power as an exponential, if the logarithm of its base is at hand."""
-    if not is_positive(circuit, base) or (logarithm := _log(circuit, base)) is None:
+    if (logarithm := _log(circuit, base)) is None or not is_finite(circuit, logarithm):
         return None
     return circuit.apply("exp", circuit.apply("mul", exponent, logarithm))
 

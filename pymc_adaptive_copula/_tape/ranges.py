@@ -39,7 +39,7 @@ def settled(circuit: "Circuit", kind: str, slots: Ints, bound: Floats) -> bool |
     """
     if kind == "eq" and (bound == -np.inf).all() and is_finite(circuit, slots):
         return False
-    if kind in ("gt", "ge") and (bound <= 0).all() and is_positive(circuit, slots):
+    if kind in ("gt", "ge") and (bound <= 0).all() and _is_positive(circuit, slots):
         return True
     if kind not in ("ge", "le"):
         return None
@@ -58,7 +58,7 @@ def is_finite(circuit: "Circuit", slots: Ints) -> bool:
     return _follows(circuit, slots, np.isfinite, behind)
 
 
-def is_positive(circuit: "Circuit", slots: Ints) -> bool:
+def _is_positive(circuit: "Circuit", slots: Ints) -> bool:
     """Whether only an underflow could make any value 0, and none can be negative."""
 
     def behind(node: "Node") -> Sequence[Ints] | None:
