@@ -106,7 +106,21 @@ def newer_steps():
         carrying = pac.TCopulaIMH(effects=[effects])
     with black_box() as boxed:
         frugal = pac.TCopulaIMH(policy="frugal")
-    return {"grouped": (grouped, carrying), "frugal": (boxed, frugal)}
+    with pm.Model() as crossed:
+        rows, columns = (pm.Normal(n, 0, pm.HalfNormal(f"{n} scale"), shape=6) for n in "ab")
+        pm.Poisson(
+            "y", pm.math.exp(rows[:, None] + columns), observed=np.arange(36).reshape(6, 6) % 7
+        )
+        crossing = pac.TCopulaIMH()
+    with pm.Model() as compiled:
+        pm.Normal("y", pm.Normal("x") ** 2, 0.3)
+        holding = pac.TCopulaIMH(effects=False)
+    return {
+        "grouped": (grouped, carrying),
+        "frugal": (boxed, frugal),
+        "crossed": (crossed, crossing),
+        "compiled": (compiled, holding),
+    }
 
 
 class Recording:

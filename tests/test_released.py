@@ -166,8 +166,8 @@ def test_a_patched_proposal_opens_whole_and_starts_a_run(stored, expected, tmp_p
 
 
 @pytest.mark.parametrize("stored", [FIXTURES / "release-0.2"])
-@pytest.mark.parametrize("name", ["grouped", "frugal"])
-def test_grouped_and_frugal_checkpoints_read_back_and_extend(name, stored, expected, tmp_path):
+@pytest.mark.parametrize("name", ["grouped", "frugal", "crossed", "compiled"])
+def test_checkpoints_of_newer_sweeps_read_back_and_extend(name, stored, expected, tmp_path):
     model, step = newer_steps()[name]
     lp = run(model, step=step, checkpoint=unpacked(stored, name, tmp_path)).sample_stats["lp"]
     np.testing.assert_array_equal(lp[:, :30], expected[name])

@@ -13,13 +13,19 @@ from .policy import NEVER, Policy
 
 # Noise of this variance costs a few points of acceptance, and a variance of 1 makes chains stick.
 _WANTED_VARIANCE, _STICKY_VARIANCE = 0.02, 1.0
-_FEWEST_DRAWS, _MOST_DRAWS = 8, 1024
+# The draws for each effect grow in steps of the fewest, and then by about a half.
+_FEWEST_DRAWS, _FIRST_DRAWS, _MOST_DRAWS = 8, 64, 1024
 # The paper's first density is N(0, 1.5). These many points and passes home in on the effects.
 _FIRST_VARIANCE, _POINTS, _PASSES = 1.5, 40, 4
 # The noise is measured from these many repeats at each of a few points.
 _REPEATS, _NOISE_POINTS = 8, 6
-# What all that can cost, with the twenty or so sizes from the fewest draws to the most.
-RESERVE = _POINTS * _PASSES + 20 * _REPEATS * _NOISE_POINTS
+# What all that can cost, with this many sizes, or a few less, from the fewest draws to the most.
+_SIZES = 20
+RESERVE = _POINTS * _PASSES + _SIZES * _REPEATS * _NOISE_POINTS
+# A refresh counts for this share at least, so that early iterates are forgotten.
+_LEAST_SHARE = 0.1
+# A density that is far too wide puts all weight on one draw, so a variance falls this far at most.
+_MOST_SHRINKING = 25
 
 
 class EstimatedLikelihood(Policy):
@@ -55,7 +61,9 @@ class EstimatedLikelihood(Policy):
                 state.point[None] if inner.typical is None else inner.typical.resample(rng, count)
             )
             points, effects = np.unique(points, axis=0), np.zeros(density.integrated)
-            importance = Importance(rng.random(), 64, effects, effects + _FIRST_VARIANCE / KAPPA)
+            importance = Importance(
+                rng.random(), _FIRST_DRAWS, effects, effects + _FIRST_VARIANCE / KAPPA
+            )
             for _ in range(_PASSES):
                 importance = self._moved(importance, density, points, 1.0)
             self._importance = self._sized(importance, density, points, rng)
@@ -77,7 +85,9 @@ class EstimatedLikelihood(Policy):
             iterates, self._iterates = np.concatenate(self._iterates), []
             count = self._importance.refreshes + 1
             points = np.unique(iterates[:: max(1, 2 * len(iterates) // _POINTS)], axis=0)
-            moved = self._moved(self._importance, density, points, max(1 / (count + 1), 0.1))
+            moved = self._moved(
+                self._importance, density, points, max(1 / (count + 1), _LEAST_SHARE)
+            )
             moved = replace(moved, refreshes=count)
             self._importance = (
                 self._sized(moved, density, points, rng) if count.bit_count() == 1 else moved
@@ -118,17 +128,15 @@ class EstimatedLikelihood(Policy):
         first, second = results[:, 1:].mean(axis=0).reshape(2, -1)
         means = (1 - share) * old.means + share * first
         squares = (1 - share) * (old.variances + old.means**2) + share * second
-        # A density that is far too wide puts all weight on one draw, and then shows no variance.
-        return replace(
-            old, means=means, variances=np.maximum(squares - means**2, old.variances / 25)
-        )
+        variances = np.maximum(squares - means**2, old.variances / _MOST_SHRINKING)
+        return replace(old, means=means, variances=variances)
 
     def _sized(
         self, old: Importance, density: Density, points: Floats, rng: np.random.Generator
     ) -> Importance:
         """Take the fewest draws that keep the noise small."""
         points = points[:: max(1, len(points) // _NOISE_POINTS)][
-            : min(_NOISE_POINTS, self._allowance // 20)
+            : min(_NOISE_POINTS, self._allowance // _SIZES)
         ]
         trial = replace(old, draws=_FEWEST_DRAWS)
         while True:
@@ -138,4 +146,6 @@ class EstimatedLikelihood(Policy):
             spent = self._own + estimates.size >= self._allowance
             if variance < _WANTED_VARIANCE or trial.draws >= _MOST_DRAWS or spent:
                 return replace(trial, noise_variance=variance)
-            trial = replace(trial, draws=trial.draws + _FEWEST_DRAWS * max(1, trial.draws // 16))
+            trial = replace(
+                trial, draws=trial.draws + _FEWEST_DRAWS * max(1, trial.draws // _FEWEST_DRAWS // 2)
+            )

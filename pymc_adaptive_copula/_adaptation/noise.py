@@ -6,7 +6,8 @@ from .._transitions.density import Density
 from .._transitions.state import State
 
 # Less than this is rounding, as from sums on several threads, or too little to matter.
-_NEGLIGIBLE = 0.01
+# Two values may be that close by chance, but hardly as close as the second number.
+_NEGLIGIBLE, _SAME = 0.01, 1e-4
 # Once noise has shown, this many more calls give its SD to about a fifth.
 _REPEATS = 12
 
@@ -16,7 +17,7 @@ def measure_noise(density: Density, state: State) -> tuple[float, int]:
     if not density.costly:
         return 0.0, 0
     values = [state.logp, density.again(state.point)]
-    if abs(values[1] - values[0]) < _NEGLIGIBLE / 100:
+    if abs(values[1] - values[0]) < _SAME:
         return 0.0, 1
     values += [density.again(state.point) for _ in range(_REPEATS)]
     finite = np.array(values)[np.isfinite(values)]

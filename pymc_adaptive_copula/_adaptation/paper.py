@@ -11,13 +11,18 @@ from .._proposals.families import Family
 from .._proposals.weighted import WeightedSample, sigma_points
 from .._transitions.density import Density
 from .._transitions.state import Draws, State
-from .._transitions.sweep import Sweep
+from .._transitions.sweep import BLOCK_SIZE, Sweep
 from .policy import NEVER, Policy
 from .problem import Options, Progress
 from .start import laplace_start
 from .walk import RunningCovariance
 
-_WINDOW = 100
+# Stage one has stalled if less than this share of so many moves were accepted.
+_STALLED, _WINDOW = 0.01, 100
+# A covariance is worth about this many draws a dimension. One from fewer would be a step back.
+_DRAWS_A_DIMENSION = 10
+# Up to this iteration the proposal changes often, so only this many of its draws are made ahead.
+_EARLY, _EARLY_BLOCK_SIZE = 1000, 256
 _UPDATES = (
     *(50, 100, 150, 200, 300, 500, 700, 1000, 2000, 5000, 10_000, 20_000, 30_000),
     *range(50_000, 400_001, 25_000),
@@ -90,7 +95,7 @@ class ScheduledRefits(Policy):
     ) -> tuple[State, Floats, Floats]:
         walk = RunningCovariance(self.options)
         # Starting from the Laplace covariance spares the short walk its slow first phase.
-        walk.begin(state.point, factor, 10.0 * len(factor), rng)
+        walk.begin(state.point, factor, float(_DRAWS_A_DIMENSION * len(factor)), rng)
         while (left := self._schedule.walk_iterations - walk.observed) > 0:
             assert walk.transition is not None
             state, draws = walk.transition.run(
@@ -113,11 +118,9 @@ class ScheduledRefits(Policy):
         now, schedule, dim = self.observed, self._schedule, len(state.point)
         self._accepted = [moves := np.concatenate(self._accepted)]
         accepted = float(moves.sum())
-        stalled = (
-            now <= schedule.stage_one and now % _WINDOW == 0 and moves[-_WINDOW:].mean() < 0.01
-        )
-        # A covariance from fewer draws than this is worse than the one that it would replace.
-        scheduled = now in schedule.updates and accepted >= max(10 * dim, dim**2)
+        checked = now <= schedule.stage_one and now % _WINDOW == 0
+        stalled = checked and moves[-_WINDOW:].mean() < _STALLED
+        scheduled = now in schedule.updates and accepted >= dim * max(_DRAWS_A_DIMENSION, dim)
         if stalled or scheduled:
             self._iterates = [np.concatenate(self._iterates)]
             sample = WeightedSample.from_iterates(self._iterates[0])
@@ -137,7 +140,7 @@ class ScheduledRefits(Policy):
         assert self._family is not None
         if self._schedule.stage_one == self.observed == 0:
             self._family = self._family.second_stage(self.options.fixed_component)
-        block_size = 256 if self.observed < 1000 else 2048
+        block_size = _EARLY_BLOCK_SIZE if self.observed < _EARLY else BLOCK_SIZE
         self.transition = Sweep.build(
             rng, self._family.blend(), antithetic=self.options.antithetic, block_size=block_size
         )

@@ -55,8 +55,8 @@ class Round:
         size: int,
         judged: Distribution | None = None,
     ) -> "Round":
-        """Draw `size` balanced points, and evaluate the densities at them."""
-        points = proposal.sample(rng, size, balanced=True)
+        """Draw `size` balanced points, or what the budget allows, and evaluate the densities."""
+        points = proposal.sample(rng, max(min(size, meter.left), 1), balanced=True)
         logq = proposal.logpdf(points)
         other = logq if judged is None or judged is proposal else judged.logpdf(points)
         return cls(proposal, points, meter(points), logq, other)

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._arrays import Floats
-from .._proposals.distribution import Distribution
 from .components import FEW_DIMENSIONS, POINTS_FOR_A_SHAPE, Fit, least_promise
 from .defence import Candidate, mixed, widened
 from .peaks import Peak
@@ -33,10 +32,10 @@ _POOR, _POOR_PER_DIMENSION = 0.12, 0.02
 _PROGRESS, _EXACT = np.array([0.2, 0.5, 0.1]), 1e-3
 # Rounds without progress before tuning gives up, splits or merges that may fail, and probings.
 _PATIENCE, _FAILURES, _PROBINGS = 5, 2, 3
-# Fewer points than this would hide a fit's faults, and save little beside the search.
-_FIRST_ROUND = 1000
+# Fewer points than this, or this many times what a fit takes, would hide a proposal's faults.
+_FIRST_ROUND, _MARGIN = 1000, 3
 # A fit takes this many effective points at least, and this share of the pool. So many for each
-# dimension give a rough covariance, and the weights of many dimensions need more.
+# dimension give a rough covariance. The weights of many need more: a third of the dimension.
 _FEWEST_POINTS, _LEAST_EFFECTIVE_SHARE, _POINTS_A_DIMENSION = 100, 1 / 40, (12, 30)
 # Rounds grow slowly while the proposal travels, and quickly once only noise holds it back.
 _GROWTH = 1.15, 1.7
@@ -83,7 +82,7 @@ class Rounds:
         self.refits: Refits | None = None
         self.done = self.exhausted = self._is_poor = False
         self._least = max(_FEWEST_POINTS, int(dim * np.clip(dim / 3, *_POINTS_A_DIMENSION)))
-        self._size = max(_FIRST_ROUND // (1 + options.thrifty), 3 * self._least)
+        self._size = max(_FIRST_ROUND // (1 + options.thrifty), _MARGIN * self._least)
         self._records, self._idle, self.work = np.full(len(_PROGRESS), -np.inf), 0, 0.0
         self._merges_left, self._splits_left, self._probings_left = _FAILURES, _FAILURES, _PROBINGS
 
@@ -105,12 +104,12 @@ class Rounds:
         wanted = max(self._size, len(self.fits) * (self._least + self.dim**2 // 2))
         return min(wanted, _MOST_VALUES // self.dim)
 
-    def drawn(self, meter: Meter, proposal: Distribution, rng: np.random.Generator) -> Round:
-        """Draw a round that judges a proposal: its own, which is first widened, or a warm start."""
+    def drawn(self, meter: Meter, rng: np.random.Generator) -> Round:
+        """Draw a round that judges the proposal, from a wider one."""
         # In many dimensions the first round has no points to spare for the tails.
-        explores = proposal is self.proposal and (self._count or self.dim <= FEW_DIMENSIONS)
-        wide = widened(self.proposal) if explores else proposal
-        return Round.drawn(meter, wide, rng, max(min(self.size, meter.left), 1), proposal)
+        explores = self._count or self.dim <= FEW_DIMENSIONS
+        wide = widened(self.proposal) if explores else self.proposal
+        return Round.drawn(meter, wide, rng, self.size, self.proposal)
 
     def advance(self, meter: Meter, latest: Round, rng: np.random.Generator) -> None:
         """Refit to a new round, and decide whether to go on."""
@@ -148,7 +147,7 @@ class Rounds:
         precise = best.noise < noise_allowed
         plain = best.masses[0] > 1 - _LIGHT and not best.fits[0].bent
         settled = (level and again) or (before < _CLOSE and not self._is_poor and (again or plain))
-        # Normal log weights would have this efficiency.
+        # Normal log weights would have this efficiency, and noise in the values is hard to judge.
         usual = np.exp(-2 * min(max(before, 0), after + _CLOSE) - 3 * floor)
         clean = latest.efficiency > _UNSURPRISING * usual
         self._note_progress(power, before)

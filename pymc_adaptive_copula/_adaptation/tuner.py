@@ -121,18 +121,14 @@ class Tuner:
         assert self.rounds is not None
         return self.rounds
 
-    def _draw(
-        self, meter: Meter, rounds: Rounds, proposal: Distribution, rng: np.random.Generator
-    ) -> Round:
-        """Draw a round, and record how well `proposal` fits."""
-        latest = rounds.drawn(meter, proposal, rng)
+    def _recorded(self, meter: Meter, latest: Round) -> Round:
         self.history.append(Progress(meter.spent, latest.acceptance, latest.efficiency))
         return latest
 
     def _run_round(self, meter: Meter, rounds: Rounds, rng: np.random.Generator) -> None:
         while self._inherited:
             rounds.pool.add(self._inherited.pop(0))
-        latest = self._draw(meter, rounds, rounds.proposal, rng)
+        latest = self._recorded(meter, rounds.drawn(meter, rng))
         suspicious = latest.efficiency < _SUSPICIOUS * np.exp(-(self.options.noise**2))
         affordable = not self._warm and meter.left > _USUAL_ROUNDS * rounds.size
         if suspicious and affordable and self._follow_up(meter, latest):
@@ -161,7 +157,7 @@ class Tuner:
         parts, masses = zip(*_parts(proposal))
         fits = [self.warm_fit(part, rng) for part in parts]
         rounds = Rounds(self.options, fits, np.array(masses) / sum(masses))
-        latest = self._draw(meter, rounds, proposal, rng)
+        latest = self._recorded(meter, Round.drawn(meter, proposal, rng, rounds.size))
         if latest.acceptance >= _STALE or meter.left < _USUAL_ROUNDS * rounds.size:
             self.rounds = rounds
             rounds.advance(meter, latest, rng)

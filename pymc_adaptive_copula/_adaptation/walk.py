@@ -15,6 +15,15 @@ from .rounds import Rounds
 from .start import laplace_start
 from .tuner import Tuner
 
+# The fixed step lasts for at least this many draws, since fewer would give no covariance.
+_FEWEST_INITIAL = 100
+# An iterate changes the covariance by 1 / n, so updates thin out: to this many in n, within limits.
+_UPDATES, _INTERVALS = 100, (20, 2000)
+# A smaller block of steps would cost more to set up than to draw.
+_LEAST_BLOCK_SIZE = 128
+# A fit counts for three effective draws, each of which takes a walk three iterates a dimension.
+_WORTH_OF_A_FIT = 9.0
+
 
 class RunningCovariance(Policy):
     """Section 2.1: a fixed small step for `initial` draws, then the iterates' covariance too."""
@@ -38,7 +47,7 @@ class RunningCovariance(Policy):
         self._scatter = count * factor @ factor.T
         self._rebuild(factor if count else None, rng)
         if not count:
-            self.next_update = self._initial or max(100, 2 * len(mean) ** 2)
+            self.next_update = self._initial or max(_FEWEST_INITIAL, 2 * len(mean) ** 2)
 
     def observe(self, draws: Draws) -> None:
         """Keep the iterates until the next update, whose result then ignores how they came."""
@@ -61,10 +70,10 @@ class RunningCovariance(Policy):
         self._rebuild(self.factor, rng)
 
     def _rebuild(self, running: Floats | None, rng: np.random.Generator) -> None:
-        # One more iterate changes the covariance by 1 / n, so updates can thin out as n grows.
-        interval = int(np.clip(self._count // 100, 20, 2000))
+        interval = int(np.clip(self._count // _UPDATES, *_INTERVALS))
         increments = (self.options.walk or WalkScales()).increments(self._fixed, running)
-        self.transition = Sweep.build(rng, increments=increments, block_size=max(interval, 128))
+        block_size = max(interval, _LEAST_BLOCK_SIZE)
+        self.transition = Sweep.build(rng, increments=increments, block_size=block_size)
         self.next_update = self.observed + interval
 
 
@@ -85,6 +94,5 @@ class ConditionalCovariance(RunningCovariance):
         tuner = Tuner(self.options, state, self.options.budget_for(len(state.point)))
         tuner.finished(density, rng)
         self.spent = tuner.spent
-        # A random walk needs about 3d iterates for each effective draw.
-        self.begin(*tuner.typical().moments, 3.0 * 3 * len(state.point), rng)
+        self.begin(*tuner.typical().moments, _WORTH_OF_A_FIT * len(state.point), rng)
         return tuner.pick_start(rng)

@@ -80,9 +80,7 @@ class FrugalPolicy(DefaultPolicy):
         search = tuner.search
         assert isinstance(search, FrugalSearch)
         if (warm := self.options.warm_start) is not None and not self._batches:
-            self._batches.append(
-                batch := Round.drawn(meter, warm, rng, _batch_size(warm.dim, meter))
-            )
+            self._batches.append(batch := Round.drawn(meter, warm, rng, _batch_size(warm.dim)))
             self.report.history.append(Progress(meter.spent, batch.acceptance, batch.efficiency))
             self._fit = tuner.warm_fit(warm, rng) if batch.efficiency > _WARM_ENOUGH else None
         elif not search.started:
@@ -112,7 +110,7 @@ class FrugalPolicy(DefaultPolicy):
         )
         for _ in range(_FREE_ROUNDS):
             if not rounds.done:
-                rounds.advance(free, rounds.drawn(free, rounds.proposal, rng), rng)
+                rounds.advance(free, rounds.drawn(free, rng), rng)
         return Screened.of(rounds.proposal, surrogate, rng, draws)
 
     def _run_batch(
@@ -124,7 +122,7 @@ class FrugalPolicy(DefaultPolicy):
             return None
         proposal = self._screened(fit, rng, _DRAWS_FOR_A_BATCH)
         # The batch comes from a wider density, so that the surrogate is tried in the tails too.
-        batch = Round.drawn(meter, widened(proposal.base), rng, _batch_size(dim, meter), proposal)
+        batch = Round.drawn(meter, widened(proposal.base), rng, _batch_size(dim), proposal)
         self._batches.append(batch)
         history.append(Progress(meter.spent, batch.acceptance, batch.efficiency))
         error = _prediction_error(proposal.surrogate, batch)
@@ -155,9 +153,9 @@ class FrugalPolicy(DefaultPolicy):
         return state
 
 
-def _batch_size(dim: int, meter: Meter | None = None) -> int:
+def _batch_size(dim: int) -> int:
     size = -(-_POINTS_PER_DIMENSION * dim // WORKERS) * WORKERS
-    return max(min(max(size, 2 * WORKERS), meter.left if meter else size), 1)
+    return max(size, 2 * WORKERS)
 
 
 def _prediction_error(surrogate: Surrogate, batch: Round) -> float:
