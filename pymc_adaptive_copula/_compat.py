@@ -71,7 +71,8 @@ def pareto_k(log_weights: Floats) -> float:
     log_weights = log_weights[np.isfinite(log_weights)]
     if len(log_weights) < 50:
         return np.inf
-    if np.ptp(log_weights) < 1e-9:
+    # ArviZ refuses a tail of equal weights, and its tail is no shorter than this.
+    if np.ptp(np.sort(log_weights)[-int(np.sqrt(len(log_weights))) :]) < 1e-9:
         return -np.inf
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")

@@ -18,6 +18,8 @@ from scipy import sparse
 
 import pymc_adaptive_copula as pac
 from pymc_adaptive_copula._tape import instructions
+from pymc_adaptive_copula._tape.circuit import Circuit
+from pymc_adaptive_copula._tape.link import link
 from pymc_adaptive_copula._tape.tape import Tape
 from pymc_adaptive_copula._target.evaluators import TapeEvaluator
 from pymc_adaptive_copula._target.target import Target
@@ -46,6 +48,21 @@ def multivariate(d, line, s):
     # A nearly singular covariance would cost the reference, too, more digits than are compared.
     covariance = factor @ factor.T + 1e-3 * (factor**2).sum() * np.eye(3)
     pm.MvNormal("y", line[:, None] * np.arange(3), cov=covariance, observed=d.X)
+
+
+def small_systems(d, line, s):
+    general = pt.fill_diagonal(pt.tanh(line[:3, None] * d.X[:3]) / 4, 1 + pt.tanh(s))[[2, 0, 1]]
+    symmetric, right = general @ general.T, line[:3]
+    results = [
+        pt.linalg.solve(general, right),
+        pt.linalg.solve(pt.stack([general, general.T]), d.X[:3], b_ndim=2),
+        pt.linalg.solve(pt.triu(symmetric), right, assume_a="pos"),
+        pt.linalg.cho_solve((pt.linalg.cholesky(symmetric), True), right),
+        pt.linalg.inv(general) * d.X[:3],
+        pt.linalg.det(general[::-1]),
+        *pt.linalg.slogdet(general[[1, 0, 2]]),
+    ]
+    pm.Potential("y", sum(pt.exp(result / 9).sum() for result in results))
 
 
 LIKELIHOODS = {
@@ -154,6 +171,34 @@ LIKELIHOODS = {
         "y",
         pt.log(1e-30 + pt.exp(8 * line)) + pt.log1p(pt.sin(line)) + 1e9 * pt.log1p(line**2 / 1e9),
     ),
+    "rounding": lambda d, line, s: pm.Potential(
+        "y", pt.round(line) + line // s - line % -s + d.counts % pt.ceil(s) + pt.deg2rad(line)
+    ),
+    "angles": lambda d, line, s: pm.Potential(
+        "y",
+        pt.arctan2(line * (d.counts > 0), line - s)
+        + pt.arctan2(d.groups, line)
+        + pt.tan(line / 40),
+    ),
+    "hyperbolic": lambda d, line, s: pm.Potential(
+        "y", pt.sinh(pt.arcsinh(line) / 2) - pt.cosh(line) + pt.arctanh(d.unit / (1 + s))
+    ),
+    "inverse distribution functions": lambda d, line, s: pm.Potential(
+        "y", pt.gammaincinv(1 + s, d.unit) + pt.betaincinv(2, 1 + s, d.unit) + pt.jv(2, line)
+    ),
+    "carry-over": lambda d, line, s: pm.Normal(
+        "y",
+        pt.signal.convolve1d(d.unit, (s / (1 + s)) ** np.arange(4))[: d.rows]
+        + pt.signal.convolve1d(line[:3], line, mode="valid").mean(),
+        observed=d.real,
+    ),
+    "totals by group": lambda d, line, s: pm.Potential(
+        "y", -(pt.inc_subtensor((s * pt.ones((5, 2)))[d.groups], line[:, None]) ** 2)
+    ),
+    "one branch or another": lambda d, line, s: pm.Normal(
+        "y", pytensor.ifelse(s > 1, line * pt.log(s - 1), -line), observed=d.real
+    ),
+    "small systems": small_systems,
     "sparse": lambda d, line, s: pm.Normal(
         "y",
         pytensor.sparse.structured_dot(sparse.eye(d.rows, format="csr"), line[:, None])[:, 0],
@@ -227,7 +272,7 @@ def test_a_normal_regression_and_equal_rows_cost_the_same_at_any_size():
         assert large.code[:, 1].sum() == small.code[:, 1].sum()
 
 
-@pytest.mark.parametrize("name", ["poisson with effects", "binomial", "gamma", "hurdle", "weibull"])
+@pytest.mark.parametrize("name", ["poisson with effects", "gamma", "hurdle", "weibull"])
 def test_a_usual_link_leaves_no_check_or_detour_in_the_rows(name):
     tape = regression_with(name, 2603)[1].tape
     kinds = {tape.kinds[n] for n in tape.code[tape.code[:, 1] > 20, 0]}
@@ -241,6 +286,53 @@ def test_a_count_of_zero_is_possible_where_its_rate_underflows():
         pm.Poisson("z", pt.exp(line) + pt.exp(2 * line), observed=np.zeros(200))
         pm.Binomial("k", 3, pt.sigmoid(line) * np.linspace(0.1, 0.9, 200), observed=np.zeros(200))
     assert_matches(own_logp(model), *evaluator_of(model), np.array([[-1.0], [-500], [-2000]]))
+
+
+@pytest.mark.parametrize("sign", [-1, 1])
+@pytest.mark.parametrize("unit", [10, 100, 10_000])
+def test_raw_covariates_keep_their_tape_though_the_probes_are_far_out(sign, unit):
+    d = Data(200)
+    with pm.Model() as counts:
+        rate = d.unit * pt.exp(pm.Normal("b") * sign * unit * (1 + d.unit))
+        pm.Poisson("y", rate, observed=d.counts)
+    with pm.Model() as shares:
+        alpha = pt.exp(pm.Normal("b") * sign * unit * (1 + d.unit))
+        pm.BetaBinomial("y", n=12, alpha=alpha, beta=2, observed=d.counts)
+    for model in (counts, shares):
+        evaluator, layout = evaluator_of(model)
+        assert_matches(own_logp(model), evaluator, layout, np.array([[1 / unit]]))
+        assert evaluator.tape is not None
+
+
+def beta_binomial(scale):
+    d = Data(300)
+    with pm.Model() as model:
+        alpha, beta = (pt.exp(d.X @ pm.Normal(name, 0, scale, shape=3)) for name in "ab")
+        pm.BetaBinomial("y", n=12, alpha=alpha, beta=beta, observed=d.counts)
+    return model
+
+
+def test_cancelling_log_gammas_never_make_a_probability_above_one():
+    evaluator, layout = evaluator_of(beta_binomial(30))
+    scales = np.geomspace(0.1, 100, 4000)[:, None]
+    found = evaluator(scales * np.random.default_rng(0).normal(size=(4000, layout.size)))[:, 0]
+    assert np.nanmax(found) < 0
+    assert np.isfinite(found[scales[:, 0] < 1]).all()
+
+
+def test_a_vague_prior_does_not_lead_the_search_to_rounding_errors():
+    vague, usual = (run(beta_binomial(scale)).posterior["a"].values for scale in (30, 2))
+    assert (np.abs(vague.mean(axis=1) - usual.mean(axis=(0, 1))) < usual.std(axis=(0, 1)) / 2).all()
+
+
+def test_a_few_huge_counts_keep_their_density():
+    circuit = Circuit()
+    inputs = circuit.inputs(2)
+    logs = circuit.apply("gammaln", inputs)
+    tape = link(circuit, [inputs], circuit.apply("sub", logs[:1], logs[1:]), batched=True)
+    near, far = tape(np.array([[1e11 + 40, 1e11], [1e16 + 40, 1e16]]))[:, 0]
+    assert near == pytest.approx(40 * np.log(1e11), abs=0.01)
+    assert np.isnan(far)
 
 
 def test_reduced_squares_keep_their_precision_on_badly_scaled_data():

@@ -159,3 +159,10 @@ def test_the_evidence_of_an_lkj_prior_is_one_or_warned_about():
         evidence = pac.log_evidence(run(model, draws=3000))
     warned = any("unnormalised" in str(each.message) for each in caught)
     assert warned == (abs(evidence.estimate) > 0.03)
+
+
+def test_the_evidence_takes_weights_whose_largest_are_all_equal():
+    idata = run(regression(), draws=500, chains=1)
+    weights = idata.sample_stats["log_weight"].values
+    np.minimum(weights, np.median(weights), out=weights)
+    assert pac.log_evidence(idata).pareto_k < 0.7

@@ -102,6 +102,15 @@ def test_sine_and_cosine_match_numpy(name):
     np.testing.assert_allclose(found, getattr(np, name)(x), rtol=1e-14, atol=1e-15)
 
 
+def test_asinh_and_floor_division_match_numpy():
+    rng = np.random.default_rng(0)
+    x = rng.choice([-1, 1], 8000) * 10 ** rng.uniform(-300, 300, 8000)
+    np.testing.assert_allclose(on_lanes(of_one(special_math.asinh), x), np.arcsinh(x), rtol=2e-15)
+    y = rng.choice([-1.0, 1], 8000) * rng.integers(1, 200, 8000)
+    x = y * rng.integers(-50, 50, 8000) + rng.choice([0, 0.5], 8000)
+    np.testing.assert_array_equal(on_lanes(special_math.floor_divide, x, y), x // y)
+
+
 def test_power_matches_numpy():
     rng = np.random.default_rng(0)
     x, y = 10 ** rng.uniform(-30, 30, 8000), rng.uniform(-9, 9, 8000)

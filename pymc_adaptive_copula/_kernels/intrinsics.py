@@ -32,7 +32,7 @@ def _binary(build: Any) -> Any:
 
 
 negative = _unary(lambda builder, x: builder.fneg(x))
-fabs, sqrt, floor, ceil = (_unary(_named(name)) for name in ("fabs", "sqrt", "floor", "ceil"))
+fabs, sqrt, floor, ceil, rint = map(_unary, map(_named, ("fabs", "sqrt", "floor", "ceil", "rint")))
 copysign, library_power = _binary(_named("copysign")), _binary(_named("pow"))
 
 

@@ -1,13 +1,25 @@
-"""Log gamma, sine, cosine and powers, for floats or `Lanes`.
+"""Log gamma, sines, powers and their relatives, for floats or `Lanes`.
 
 Each leaves unusual arguments to the C library. A lane's result never depends on the other lanes.
 """
 
 import math
 
-from .intrinsics import by_lane, every, fabs, floor, fma, library_power, polynomial, select
+from .intrinsics import (
+    by_lane,
+    copysign,
+    every,
+    fabs,
+    floor,
+    fma,
+    library_power,
+    negative,
+    polynomial,
+    select,
+    sqrt,
+)
 from .jit import inlined
-from .vector_math import exp, log
+from .vector_math import exp, log, log1p
 
 # Stirling's series, B(2k) / (2k (2k - 1)). From 8 on, the first term left out is under 1e-15.
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
@@ -19,6 +31,8 @@ _PI_HIGH = math.floor(math.pi * 2**24) / 2**24
 _PI_MIDDLE = math.floor((math.pi - _PI_HIGH) * 2**48) / 2**48
 _PI_LOW = (math.pi - _PI_HIGH - _PI_MIDDLE) + math.sin(math.pi)
 _LARGEST_ANGLE = 1e8
+# The square of a larger number could overflow.
+_LARGEST_ROOT = 1e150
 
 
 @inlined
@@ -68,3 +82,18 @@ def power(x: float, y: float) -> float:
     value = exp(y * log(x))
     usual = (x > 0.0) & (x < math.inf) & (fabs(y) < math.inf)
     return value if every(usual) else select(usual, value, library_power(x, y))
+
+
+@inlined
+def asinh(x: float) -> float:
+    """Return the inverse hyperbolic sine."""
+    value = copysign(log1p(fabs(x) + x * x / (1.0 + sqrt(fma(x, x, 1.0)))), x)
+    usual = fabs(x) < _LARGEST_ROOT
+    return value if every(usual) else select(usual, value, by_lane(math.asinh, x))
+
+
+@inlined
+def floor_divide(x: float, y: float) -> float:
+    """Return ``x // y``, also where the quotient rounds up to a whole number."""
+    whole = floor(x / y)
+    return whole - select(fma(negative(whole), y, x) * y < 0.0, 1.0, 0.0)

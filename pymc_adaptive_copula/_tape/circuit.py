@@ -34,6 +34,10 @@ SUMMED = {
     kind: f"{kind}_sum"
     for kind in ("softplus", "log", "log1p", "exp", "abs", "negative_part", "positive_part")
 }
+# Far out, log gammas are huge and cancel, and a search would take their rounding for modes. These
+# stand in for their sums and differences, and give NaN where the rows' errors could reach a nat.
+WARY = {"add": "wary_add", "sub": "wary_sub"}
+_KEEP_GAMMALN = ("mul", "dot", *SIGNS)
 
 
 class Unsupported(Exception):
@@ -52,6 +56,8 @@ class Node:
         operand; or the name of an elementwise formula.
     holds_sum : bool
         Whether the result is a single number that may be a multiple of a long sum.
+    holds_gammaln : bool
+        Whether a log gamma is among the terms of any result.
     """
 
     kind: str
@@ -61,6 +67,7 @@ class Node:
     operands: tuple[Ints, ...]
     table: Any = None
     holds_sum: bool = False
+    holds_gammaln: bool = False
 
 
 def _repeats(columns: Sequence[Array], share: float) -> tuple[Ints, Ints] | None:
@@ -90,16 +97,23 @@ def _by_zeros(rows: Floats) -> Ints | None:
 
 
 class Circuit:
-    """Nodes in the order of their making. A negative slot names a constant."""
+    """Nodes in the order of their making. A negative slot names a constant.
+
+    Attributes
+    ----------
+    rows : int
+        The size of the largest array so far, before its repeats were merged.
+    """
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
-        self.size = 0
+        self.size, self.rows = 0, 1
         # The conditions behind each result of `all`.
         self.conjunctions: dict[int, Ints] = {}
         self._starts = np.empty(64, np.int64)
         self._values, self._value_count = np.empty(64), 0
         self._known: dict[Any, Ints] = {}
+        self._has_gammaln = False
 
     def _add(self, kind: str, size: int, operands: Sequence[Ints] = (), table: Any = None) -> Ints:
         index = len(self.nodes)
@@ -113,6 +127,10 @@ class Circuit:
             and kind in ("add", "sub", "neg", "mul", "select")
             and any(self.holds_sum(int(operand[0])) for operand in operands)
         )
+        if kind == "gammaln" or (self._has_gammaln and kind in _KEEP_GAMMALN):
+            holds = [self._holds_gammaln(operand) for operand in operands]
+            node.holds_gammaln, self._has_gammaln = kind == "gammaln" or any(holds), True
+            node.kind = WARY.get(kind, kind) if all(holds) else kind
         self.nodes.append(node)
         self._starts[index] = self.size
         self.size += size
@@ -159,6 +177,9 @@ class Circuit:
         node = self.owner(slot)
         return node is not None and node.holds_sum
 
+    def _holds_gammaln(self, slots: Ints) -> bool:
+        return any(node.holds_gammaln for node, *_ in self.by_owner(slots) if node)
+
     def by_owner(self, slots: Ints) -> Iterator[tuple[Node | None, Any, Ints]]:
         """Split flat `slots` into (node, places in `slots`, the node's elements there).
 
@@ -196,6 +217,7 @@ class Circuit:
         flat = [operand.flatten() for operand in operands]
         if not len(flat[0]):
             return operands[0]
+        self.rows = max(self.rows, len(flat[0]))
         if (parts := runs(self, kind, flat, shape[-1] if len(shape) > 1 else 1)) is not None:
             result = np.empty(len(flat[0]), np.int64)
             for places in parts:

@@ -6,13 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._arrays import Ints
-from .ranges import is_finite
+from .ranges import is_finite, is_positive
 
 if TYPE_CHECKING:
     from .circuit import Circuit
-
-# A density has no more terms than this in a row, and a recurrence must not be followed.
-_DEEPEST = 4
 
 
 def _operands(circuit: "Circuit", slots: Ints, kind: str) -> list[Ints]:
@@ -36,11 +33,14 @@ def _log(circuit: "Circuit", slots: Ints) -> Ints | None:
     """Write log(c exp(x)) as log(c) + x, where c is data or is the same in every element."""
     if exponent := _operands(circuit, slots, "exp"):
         return exponent[0]
-    pair = _operands(circuit, slots, "mul")
-    for factor, rest in (pair, pair[::-1]) if pair and (slots != slots[0]).any() else ():
-        cheap = circuit.values(factor) is not None or (factor == factor[0]).all()
-        if cheap and (logarithm := _log(circuit, rest)) is not None:
-            return circuit.apply("add", logarithm, circuit.apply("log", factor))
+    for kind, in_logs in (("mul", "add"), ("div", "sub")) if (slots != slots[0]).any() else ():
+        pair = _operands(circuit, slots, kind)
+        for n, factor in enumerate(pair):
+            cheap = circuit.values(factor) is not None or (factor == factor[0]).all()
+            if cheap and (logarithm := _log(circuit, pair[1 - n])) is not None:
+                terms = [logarithm]
+                terms.insert(n, circuit.apply("log", factor))
+                return circuit.apply(in_logs, *terms)
     return None
 
 
@@ -59,20 +59,10 @@ def _difference(circuit: "Circuit", first: Ints, second: Ints) -> Ints | None:
 
 
 def _choice(circuit: "Circuit", condition: Ints, if_true: Ints, if_false: Ints) -> Ints | None:
-    """Drop the choice of 0 where some x is 0, if the other branch is then 0 too."""
-    pair = _operands(circuit, condition, "eq") if _is(circuit, if_true, 0) else []
-    needless = pair and _is(circuit, pair[1], 0) and _vanishes(circuit, if_false, pair[0], _DEEPEST)
-    return if_false if needless else None
-
-
-def _vanishes(circuit: "Circuit", slots: Ints, x: Ints, depth: int) -> bool:
-    """Whether `slots` are 0 wherever `x` is."""
-    if _is(circuit, slots, 0) or np.array_equal(slots, x):
-        return True
-    if pair := _operands(circuit, slots, "mul"):
-        return any(_is(circuit, a, 0) and is_finite(circuit, b) for a, b in (pair, pair[::-1]))
-    terms = [term for kind in ("add", "sub", "neg") for term in _operands(circuit, slots, kind)]
-    return bool(depth and terms) and all(_vanishes(circuit, term, x, depth - 1) for term in terms)
+    """Drop a guard against a 0 that only underflow can make, if the formula needs none."""
+    pair = _operands(circuit, condition, "eq")
+    never = pair and _is(circuit, pair[1], 0) and is_positive(circuit, pair[0])
+    return if_false if never and is_finite(circuit, if_false) else None
 
 
 def _upper_gamma(circuit: "Circuit", shape: Ints, x: Ints) -> Ints | None:

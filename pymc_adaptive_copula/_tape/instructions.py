@@ -14,14 +14,30 @@ FIELDS = ("kernel", "count", "first", "extra", "out", "a", "da", "b", "db", "c",
 
 _COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
 _VECTORISED = (
-    *("sqrt", "floor", "ceil", "exp", "expm1", "log", "log1p", "softplus", "sigmoid", "log1mexp"),
-    *("tanh", "erf", "erfc", "erfcx", "gammaln", "sin", "cos"),
+    *(
+        "sqrt",
+        "floor",
+        "ceil",
+        "rint",
+        "exp",
+        "expm1",
+        "log",
+        "log1p",
+        "softplus",
+        "sigmoid",
+        "log1mexp",
+    ),
+    *("tanh", "erf", "erfc", "erfcx", "gammaln", "sin", "cos", "asinh"),
 )
-_BY_LANE = ("tan", "asin", "acos", "atan", "sinh", "cosh", "asinh", "acosh", "atanh")
+_BY_LANE = ("asin", "acos", "atan", "acosh")
+# A result is lost if its terms exceed z, and cancel to a ten-thousandth. See `circuit.WARY`.
+_WARILY = "select((fabs(x) > z) & (fabs({0}) < 1e-4 * fabs(x)), math.nan, {0})"
 # Truth is 1.0 or 0.0.
 FORMULAS = {
     "add": "x + y",
     "sub": "x - y",
+    "wary_add": _WARILY.format("x + y"),
+    "wary_sub": _WARILY.format("x - y"),
     "mul": "x * y",
     "div": "x / y",
     "neg": "negative(x)",
@@ -29,6 +45,12 @@ FORMULAS = {
     "negative_part": "select(x > 0.0, 0.0, x)",
     "positive_part": "select(x < 0.0, 0.0, x)",
     "pow": "power(x, y)",
+    "intdiv": "floor_divide(x, y)",
+    "mod": "fma(negative(floor_divide(x, y)), y, x)",
+    "tan": "sin(x) / cos(x)",
+    "sinh": "0.5 * (expm1(x) - expm1(negative(x)))",
+    "cosh": "0.5 * (exp(x) + exp(negative(x)))",
+    "atanh": "0.5 * (log1p(x) - log1p(negative(x)))",
     "sign": "select(x > 0.0, 1.0, select(x < 0.0, -1.0, x))",
     "select": "select(x != 0.0, y, z)",
     "max": "select((x > y) | (x != x), x, y)",

@@ -39,12 +39,13 @@ def settled(circuit: "Circuit", kind: str, slots: Ints, bound: Floats) -> bool |
     """
     if kind == "eq" and (bound == -np.inf).all() and is_finite(circuit, slots):
         return False
-    if kind in ("gt", "ge") and (bound <= 0).all() and _is_positive(circuit, slots):
+    if kind in ("gt", "ge") and (bound <= 0).all() and is_positive(circuit, slots):
         return True
-    if kind not in ("ge", "le"):
+    if kind not in ("ge", "le", "lt", "gt"):
         return None
     low, high = _range(circuit, slots, _DEEPEST)
-    return True if (low >= bound if kind == "ge" else high <= bound).all() else None
+    within = low >= bound if kind in ("ge", "lt") else high <= bound
+    return kind in ("ge", "le") if within.all() else None
 
 
 def is_finite(circuit: "Circuit", slots: Ints) -> bool:
@@ -58,7 +59,7 @@ def is_finite(circuit: "Circuit", slots: Ints) -> bool:
     return _follows(circuit, slots, np.isfinite, behind)
 
 
-def _is_positive(circuit: "Circuit", slots: Ints) -> bool:
+def is_positive(circuit: "Circuit", slots: Ints) -> bool:
     """Whether only an underflow could make any value 0, and none can be negative."""
 
     def behind(node: "Node") -> Sequence[Ints] | None:

@@ -9,12 +9,14 @@ import pandas as pd
 
 from .._arrays import Array, Floats, Ints
 from .._kernels.lanes import WIDTH
-from .circuit import DENSE, LONG, SUMMED, Circuit, Node
+from .circuit import DENSE, LONG, SUMMED, WARY, Circuit, Node
 from .shortcuts import is_uniform
 
 WORD, VECTOR = 8, 8 * WIDTH
 # Data are stored once for each lane up to this length, beyond which they would crowd the cache.
 _LONGEST_COPIED = 2048
+# Floats of this size are rounded by up to 1.
+_ROUNDED_TO_ONE = 2.0**53
 _REDUCTIONS = ("dot", "segments", *SUMMED.values())
 
 
@@ -123,6 +125,9 @@ class Planner:
         operands = list(map(self._operand, slots))
         if node.kind == "segments":
             operands.append(self._table(node.table * self.element))
+        if node.kind in WARY.values():
+            largest = _ROUNDED_TO_ONE / self._circuit.rows
+            operands.append(self._table(np.full(WIDTH, largest), 0, 0))
         return self._append(Step(node.kind, len(slots[0]), size, operands))
 
     def _product(self, matrix: Floats, slots: Ints) -> Step:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Floats, Ints
-from .._tape.circuit import Circuit, Unsupported
+from .._tape.circuit import WARY, Circuit, Unsupported
 from .._tape.link import link
 from .._tape.sums import total
 from .._tape.tape import Tape
@@ -21,6 +21,8 @@ _log = logging.getLogger("pymc_adaptive_copula")
 
 # A tape adds in another order, and an ill-conditioned factorisation magnifies rounding.
 _TOLERANCE, _SINGLE_PRECISION_TOLERANCE = 1e-8, 1e-4
+# Where log gammas cancel, a tape may differ by this much at a probe, and still be right.
+_GAMMALN_ROUNDING = 10.0
 
 
 class Evaluator:
@@ -82,11 +84,14 @@ def traced(graph: Graph, data: Sequence[Any]) -> tuple[Circuit, Ints, list[Ints]
     return tracer.circuit, inputs, [slots_of(tracer.circuit, output) for output in outputs]
 
 
-def reference_values(graph: Graph, data: Sequence[Any], row: Floats) -> list[Any]:
+def reference_values(
+    graph: Graph, data: Sequence[Any], row: Floats, tracer: Tracer | None = None
+) -> list[Any]:
     """Evaluate the outputs at one point, by each Op's own NumPy code."""
     parts = zip(graph.layout.split(row).values(), graph.parameters)
     values = [part.astype(variable.dtype) for part, variable in parts]
-    return Tracer().run([*graph.parameters, *graph.data], graph.outputs, [*values, *data])
+    inputs = [*graph.parameters, *graph.data]
+    return (tracer or Tracer()).run(inputs, graph.outputs, [*values, *data])
 
 
 class TapeEvaluator(Evaluator):
@@ -125,26 +130,31 @@ class TapeEvaluator(Evaluator):
             self.verify(rows[finite][:1] if self._summed else rows[:1])
         return self._plain(rows) if self.tape is None else self.tape(rows)
 
-    def verify(self, rows: Floats) -> None:
-        """Compare with the graph at each row."""
+    def verify(self, rows: Floats, probing: bool = False) -> None:
+        """Compare with the graph at each row.
+
+        A row shows nothing if it is so far out that the graph's own arithmetic fails. Only while
+        `probing` does that excuse a finite value, so the last word is always a real comparison.
+        """
         narrow = any(v.dtype == "float32" for v in self._graph.parameters)
         tolerance = _SINGLE_PRECISION_TOLERANCE if narrow else _TOLERANCE
         for row in rows:
             if self.tape is None:
                 return
-            values = reference_values(self._graph, self._data, row)
+            values = reference_values(self._graph, self._data, row, tracer := Tracer())
             expected = np.concatenate([np.ravel(value) for value in values], dtype=np.float64)
             sizes = np.abs(expected[np.isfinite(expected)])
             with np.errstate(all="ignore"):
                 found, scale = self.tape(row[None])[0], 1 + sizes.max(initial=0)
                 if self._summed:
                     expected, scale = expected.sum(keepdims=True), 1 + sizes.sum()
-                finite = np.isfinite(expected)
-                agree = np.where(
-                    finite, np.abs(found - expected) <= tolerance * scale, ~np.isfinite(found)
-                )
-            self._verified |= bool(finite.all()) or not self._summed
-            if not agree.all():
+                finite, errors = np.isfinite(expected), np.abs(found - expected)
+            wary = not set(WARY.values()).isdisjoint(self.tape.kinds)
+            excused = tracer.saturated or np.inf in expected
+            excused |= wary and not (errors > _GAMMALN_ROUNDING).any()
+            if np.where(finite, errors <= tolerance * scale, ~np.isfinite(found)).all():
+                self._verified |= bool(finite.all()) or not self._summed
+            elif not (excused and (probing or not finite.all())):
                 _log.info("The tape gives %s for %s, so it is not used.", found, expected)
                 self.tape = self._one = None
 

@@ -88,7 +88,7 @@ class Program:
             if isinstance(evaluator, TapeEvaluator):
                 # A probe may fail where the model is undefined. The first real point then serves.
                 with contextlib.suppress(ArithmeticError, ValueError, Unsupported):
-                    evaluator.verify(probes)
+                    evaluator.verify(probes, probing=True)
                 return evaluator
         check_indices(graph, data, probes[0])
         if "mode" not in self._options:

@@ -20,6 +20,7 @@ _RENAMED = {
     "invert": "not",
     "xor": "ne",
     "switch": "select",
+    "roundhalftoeven": "rint",
 }
 _LOGICAL = ("and", "or", "xor", "invert")
 # Up to this many values are combined one by one, each step over all rows.
@@ -78,6 +79,9 @@ def scalar_operation(
         "isinf": lambda: apply("eq", apply("abs", x), number(np.inf)),
         "log2": lambda: apply("div", apply("log", x), number(math.log(2))),
         "log10": lambda: apply("div", apply("log", x), number(math.log(10))),
+        "deg2rad": lambda: apply("mul", x, number(math.pi / 180)),
+        "rad2deg": lambda: apply("mul", x, number(180 / math.pi)),
+        "atan2": lambda: _angle(circuit, x, y),
         "exp2": lambda: _power(circuit, number(2), x),
         "clip": lambda: apply(
             "select", apply("lt", x, slots[1]), slots[1], apply("select", apply("gt", x, y), y, x)
@@ -86,6 +90,16 @@ def scalar_operation(
     if kind not in spelled:
         raise Unsupported(f"A tape has no {kind}.")
     return spelled[kind]()
+
+
+def _angle(circuit: Circuit, rise: Ints, run: Ints) -> Ints:
+    apply, number = circuit.apply, circuit.constants
+    # The reciprocal gives a zero its sign.
+    side = apply("sign", apply("add", rise, apply("div", number(1), rise)))
+    upright = apply("mul", side, number(math.pi / 2))
+    sloping = apply("sub", upright, apply("atan", apply("div", run, rise)))
+    level = apply("select", apply("lt", run, number(0)), apply("add", upright, upright), rise)
+    return apply("select", apply("eq", rise, number(0)), level, sloping)
 
 
 def _power(circuit: Circuit, base: Ints, exponent: Ints) -> Ints:

@@ -1,8 +1,9 @@
-"""Products, Cholesky factors and triangular solves of slots. Leading axes are batch axes."""
+"""Products, convolutions, factorisations and solves of slots. Leading axes are batch axes."""
 
 import math
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg
 
 from .._arrays import Ints
@@ -13,6 +14,8 @@ from .elementwise import reduction
 _MOST_MULTIPLICATIONS = 400_000
 # Up to this length of the inner axis, a product is best made column by column.
 _SHORT_INNER = 8
+# Pivoting costs a choice for every entry in every step, which pays up to this many rows.
+_MOST_PIVOTS = 8
 
 
 def _check_work(multiplications: float) -> None:
@@ -71,3 +74,50 @@ def solve_lower(circuit: Circuit, matrix: Ints, right: Ints, unit_diagonal: bool
         outer = circuit.apply("mul", matrix[..., k + 1 :, k, None], rows[..., k, None, :])
         rows[..., k + 1 :, :] = circuit.apply("sub", rows[..., k + 1 :, :], outer)
     return rows
+
+
+def solve_upper(circuit: Circuit, matrix: Ints, right: Ints, unit_diagonal: bool) -> Ints:
+    """Record back substitution. Reversing all indices makes an upper triangle a lower one."""
+    reversed_rows = solve_lower(
+        circuit, matrix[..., ::-1, ::-1], right[..., ::-1, :], unit_diagonal
+    )
+    return reversed_rows[..., ::-1, :]
+
+
+def solve(circuit: Circuit, matrix: Ints, right: Ints) -> Ints:
+    """Record the solution of a general system."""
+    size, batch = matrix.shape[-1], np.broadcast_shapes(matrix.shape[:-2], right.shape[:-2])
+    sides = [np.broadcast_to(side, (*batch, *side.shape[-2:])) for side in (matrix, right)]
+    rows = _eliminated(circuit, np.concatenate(sides, axis=-1))
+    return solve_upper(circuit, rows[..., :size], rows[..., size:], False)
+
+
+def pivots(circuit: Circuit, matrix: Ints) -> Ints:
+    """Record the numbers whose product is the determinant."""
+    return np.diagonal(_eliminated(circuit, matrix), axis1=-2, axis2=-1)
+
+
+def _eliminated(circuit: Circuit, rows: Ints) -> Ints:
+    """Record Gaussian elimination with partial pivoting. Only the upper part is the result."""
+    apply, size, rows = circuit.apply, rows.shape[-2], rows.copy()
+    if size > _MOST_PIVOTS:
+        raise Unsupported("The matrix is too large to pivot on a tape.")
+    for k in range(size - 1):
+        for i in range(k + 1, size):
+            top, other = rows[..., k, k:], rows[..., i, k:]
+            swap = apply("gt", apply("abs", other[..., :1]), apply("abs", top[..., :1]))
+            # Negating one of the two rows keeps the determinant.
+            raised = apply("select", swap, apply("neg", other), top)
+            rows[..., i, k:], rows[..., k, k:] = apply("select", swap, top, other), raised
+        ratios = apply("div", rows[..., k + 1 :, k, None], rows[..., k, k, None, None])
+        outer = apply("mul", ratios, rows[..., k, None, k + 1 :])
+        rows[..., k + 1 :, k + 1 :] = apply("sub", rows[..., k + 1 :, k + 1 :], outer)
+    return rows
+
+
+def convolution(circuit: Circuit, first: Ints, second: Ints, full: bool) -> Ints:
+    """Record the full convolution of two vectors, or its valid part."""
+    short, long = sorted((first, second), key=len)
+    edge = circuit.constants(np.zeros((len(short) - 1) * full))
+    windows = sliding_window_view(np.concatenate([edge, long, edge]), len(short))
+    return matrix_product(circuit, windows, short[::-1, None])[:, 0]

@@ -27,7 +27,15 @@ _IDENTITIES = (
     *("ScalarFromTensor", "TensorFromScalar", "ViewOp", "DeepCopyOp", "Unbroadcast"),
     *("ZeroGrad", "DisconnectedGrad", "GradClip", "GradScale", "UndefinedGrad"),
 )
-_MATRIX_OPERATIONS = ("Dot", "Cholesky", "SolveTriangular")
+_MATRIX_OPERATIONS = (
+    "Dot",
+    "Det",
+    "MatrixInverse",
+    "Cholesky",
+    "CholeskySolve",
+    "Solve",
+    "SolveTriangular",
+)
 
 
 def record(circuit: Circuit, node: Apply, values: list[Any]) -> list[Any] | None:
@@ -58,6 +66,15 @@ def record(circuit: Circuit, node: Apply, values: list[Any]) -> list[Any] | None
         axis: Any = op.axis if hasattr(op, "axis") else _known([first])[0]
         parts = values if hasattr(op, "axis") else values[1:]
         return [Traced(np.concatenate([slots_of(circuit, part) for part in parts], int(axis)))]
+    if name == "FillDiagonal":
+        return list(map(Traced, _perform(node, [slots_of(circuit, value) for value in values])))
+    if name == "SLogDet":
+        return _signed_log_determinant(circuit, slots_of(circuit, first))
+    if name == "Convolve1d":
+        pair, full = [slots_of(circuit, value) for value in values[:2]], _known(values[2:])[0]
+        return [Traced(linear_algebra.convolution(circuit, pair[0], pair[1], bool(full)))]
+    if name == "IfElse":
+        return _either(circuit, [slots_of(circuit, value) for value in values])
     if name in ("StructuredDot", "Dot") and sparse.issparse(first):
         return [Traced(_sparse_product(circuit, first.tocoo(), values[1].slots))]
     if not all(isinstance(value, Traced | np.ndarray | np.generic) for value in values):
@@ -77,6 +94,15 @@ def _perform(node: Apply, values: list[Any]) -> list[Ints]:
     return [np.asarray(cell[0]) for cell in storage]
 
 
+def _either(circuit: Circuit, slots: list[Ints]) -> list[Traced]:
+    """Compute both branches of an `ifelse`, and choose."""
+    condition, count = circuit.apply("ne", slots[0], circuit.constants(0)), len(slots) // 2
+    pairs = list(zip(slots[1:], slots[1 + count :]))
+    if any(first.shape != second.shape for first, second in pairs):
+        raise Unsupported("A shape depends on the parameters.")
+    return [Traced(circuit.apply("select", condition, *pair)) for pair in pairs]
+
+
 def _assigned(circuit: Circuit, node: Apply, values: list[Any]) -> Ints:
     """Find where each new element goes, by letting the Op write their numbers into zeros."""
     old, new = (slots_of(circuit, value) for value in values[:2])
@@ -85,13 +111,24 @@ def _assigned(circuit: Circuit, node: Apply, values: list[Any]) -> Ints:
         return _perform(node, [np.zeros(old.shape, np.int64), numbers, *_known(values[2:])])[0]
 
     if written(np.ones(new.shape, np.int64)).max(initial=0) > 1:
-        raise Unsupported("An element is added to more than once.")
+        return _accumulated(circuit, node, old, new, _known(values[2:]))
     numbers = written(1 + np.arange(new.size).reshape(new.shape))
     result, changed = old.copy(), numbers > 0
     incoming = new.ravel()[numbers[changed] - 1]
     adding = not node.op.set_instead_of_inc
     result[changed] = circuit.apply("add", old[changed], incoming) if adding else incoming
     return result
+
+
+def _accumulated(circuit: Circuit, node: Apply, old: Ints, new: Ints, index: Sequence[Any]) -> Ints:
+    """Add to rows that one vector of labels names, some of them more than once."""
+    entries = getattr(node.op, "idx_list", [0])
+    if len(entries) > 1 or len(index) > 1 or np.ndim(index[0]) != 1:
+        raise Unsupported("An element is added to more than once.")
+    labels = np.arange(old.size).reshape(old.shape)[index[0]]
+    terms = np.broadcast_to(new, labels.shape).ravel()
+    sums = circuit.segment_sums(terms, labels.ravel(), old.size)
+    return circuit.apply("add", old, sums.reshape(old.shape))
 
 
 def _sparse_product(circuit: Circuit, matrix: Any, right: Ints) -> Ints:
@@ -166,10 +203,33 @@ def _matrix_operation(circuit: Circuit, op: Any, slots: list[Ints]) -> Ints:
         if min(left.ndim, right.ndim) < 2 or left.shape[-1] != right.shape[-2]:
             raise Unsupported("The shapes of a product do not fit, which the model will report.")
         return linear_algebra.matrix_product(circuit, left, right)
-    right = right[..., None] if op.b_ndim == 1 else right
-    # Reversing all indices makes an upper triangle a lower one.
-    order = slice(None, None, 1 if op.lower else -1)
-    solution = linear_algebra.solve_lower(
-        circuit, left[..., order, order], right[..., order, :], op.unit_diagonal
-    )[..., order, :]
+    if name == "Det":
+        return elementwise.reduction(circuit, "mul", linear_algebra.pivots(circuit, left), [-1])
+    if name == "MatrixInverse":
+        return linear_algebra.solve(circuit, left, circuit.constants(np.eye(left.shape[-1])))
+    solution = _solution(circuit, op, left, right[..., None] if op.b_ndim == 1 else right)
     return solution[..., 0] if op.b_ndim == 1 else solution
+
+
+def _solution(circuit: Circuit, op: Any, matrix: Ints, right: Ints) -> Ints:
+    name, lower = type(op).__name__, matrix if op.lower else matrix.mT
+    if name == "SolveTriangular":
+        substitute = linear_algebra.solve_lower if op.lower else linear_algebra.solve_upper
+        return substitute(circuit, matrix, right, op.unit_diagonal)
+    if name == "CholeskySolve":
+        halfway = linear_algebra.solve_lower(circuit, lower, right, False)
+        return linear_algebra.solve_upper(circuit, lower.mT, halfway, False)
+    if op.assume_a == "gen":
+        return linear_algebra.solve(circuit, matrix, right)
+    if op.assume_a not in ("sym", "pos"):
+        raise Unsupported(f"A tape has no {op}.")
+    # Only one triangle of a symmetric matrix is read.
+    symmetric = np.where(np.tri(matrix.shape[-1], dtype=bool), lower, lower.mT)
+    return linear_algebra.solve(circuit, symmetric, right)
+
+
+def _signed_log_determinant(circuit: Circuit, matrix: Ints) -> list[Traced]:
+    pivots = linear_algebra.pivots(circuit, matrix)
+    signs, logs = circuit.apply("sign", pivots), circuit.apply("log", circuit.apply("abs", pivots))
+    pairs = ("mul", signs), ("add", logs)
+    return [Traced(elementwise.reduction(circuit, kind, terms, [-1])) for kind, terms in pairs]

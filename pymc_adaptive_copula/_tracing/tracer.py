@@ -16,16 +16,25 @@ from .._tape.circuit import Circuit, Unsupported
 from .operations import record
 from .values import Traced, slots_of, value_of
 
+# Beyond these arguments each function rounds to its limit, or nearly, and formulas in it fail.
+_SATURATED = {ps.Exp: 650.0, ps.Sigmoid: 30.0, ps.Erfc: 5.0}
+
 
 class IndexOutOfRange(IndexError):
     """An index in a model lies outside the array that it indexes."""
 
 
 class Tracer:
-    """Finds the values of a graph's outputs from those of its inputs."""
+    """Finds the values of a graph's outputs from those of its inputs.
+
+    Attributes
+    ----------
+    saturated : bool
+        Whether a link function of some known value has rounded to its limit, or nearly.
+    """
 
     def __init__(self) -> None:
-        self.circuit = Circuit()
+        self.circuit, self.saturated = Circuit(), False
         self._orders: dict[Any, list[Apply]] = {}
 
     def run(
@@ -53,11 +62,14 @@ class Tracer:
             return self.run(op.inner_inputs, op.inner_outputs, values)
         if isinstance(op, Blockwise) and isinstance(op.core_op, OpFromGraph | Scan):
             return self._looped(node, values)
+        if type(op).__name__ == "IfElse" and not isinstance(values[0], Traced):
+            return values[1:][: op.n_outs] if values[0] else values[1:][op.n_outs :]
+        if not traced and (limit := _SATURATED.get(type(getattr(op, "scalar_op", None)))):
+            sizes = np.abs(values[0])
+            self.saturated |= bool(((sizes > limit) & (sizes < np.inf)).any())
         try:
             if not traced:
                 return _performed(node, values)
-            if type(op).__name__ == "IfElse" and not isinstance(values[0], Traced):
-                return values[1:][: op.n_outs] if values[0] else values[1:][op.n_outs :]
             results = record(self.circuit, node, values)
         except IndexError as error:
             if "Subtensor" not in type(op).__name__:
