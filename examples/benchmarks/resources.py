@@ -5,9 +5,9 @@ import statistics
 import subprocess
 import sys
 import tempfile
-import time
 import timeit
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import pymc as pm
@@ -17,15 +17,23 @@ import measuring
 import plain_models
 import pymc_adaptive_copula as pac
 
-_MODEL = """
+_MROZ = f"""
 import pandas as pd, pymc as pm
-table = pd.read_csv({path!r})
+table = pd.read_csv({str(Path(pac.datasets.__file__).with_name("mroz.csv"))!r})
 with pm.Model() as model:
     beta = pm.Normal("beta", 0, 1000, shape=11)
     line = pm.Normal("intercept", 0, 1000) + table.iloc[:, 1:].to_numpy(float) @ beta
     pm.Bernoulli("y", logit_p=line, observed=table.iloc[:, 0].to_numpy())
 """
-# Both reach an ESS of 1,000 or more with these lengths.
+# A tiny model is quick for nutpie to compile, and needs our kernels for groups too.
+_SCHOOLS = """
+import pymc as pm
+with pm.Model() as model:
+    effects = pm.Normal("mu", 0, 5) + pm.HalfCauchy("tau", 5) * pm.Normal("z", shape=8)
+    errors = [15, 10, 16, 11, 9, 11, 10, 18]
+    pm.Normal("y", effects, errors, observed=[28, 8, -3, 7, -1, 1, 18, 12])
+"""
+# On Mroz both reach an ESS of 1,000 or more with these lengths.
 _FIRST_ANSWER = {
     "pac.sample": "import pymc_adaptive_copula as pac\n"
     "pac.sample(600, model=model, cores=1, progressbar=False, compute_convergence_checks=False)",
@@ -58,20 +66,28 @@ def cores() -> list[dict]:
     return rows
 
 
-def first_answer() -> list[dict]:
+def _cold_and_warm(program: str) -> list[float]:
+    with tempfile.TemporaryDirectory() as cache:
+        caches = {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
+        options = {"env": os.environ | caches, "check": True, "capture_output": True}
+        command = partial(subprocess.run, [sys.executable, "-c", program], **options)
+        return timeit.repeat(command, number=1, repeat=2)
+
+
+def first_answer(repeats: int = 5) -> list[dict]:
     """Time whole new processes, with empty disk caches and then with warm ones."""
-    model, rows = _MODEL.format(path=str(Path(pac.datasets.__file__).with_name("mroz.csv"))), []
-    for sampler, call in _FIRST_ANSWER.items():
-        with tempfile.TemporaryDirectory() as cache:
-            caches = {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
-            command, times = [sys.executable, "-c", model + call], []
-            for _ in range(3):
-                start = time.perf_counter()
-                subprocess.run(command, env=os.environ | caches, check=True, capture_output=True)
-                times.append(time.perf_counter() - start)
-        rows.append(
-            {"sampler": sampler, "first_s": times[0], "warm_s": statistics.median(times[1:])}
-        )
+    rows = []
+    for name, model in {"mroz": _MROZ, "eight schools": _SCHOOLS}.items():
+        times = [
+            [_cold_and_warm(model + call) for call in _FIRST_ANSWER.values()]
+            for _ in range(repeats)
+        ]
+        for sampler, pairs in zip(_FIRST_ANSWER, zip(*times)):
+            first, warm = zip(*pairs)
+            figures = {"first_s": statistics.median(first), "worst_first_s": max(first)}
+            rows.append(
+                {"model": name, "sampler": sampler, "warm_s": statistics.median(warm)} | figures
+            )
     return rows
 
 

@@ -1,6 +1,7 @@
 """Identities that undo the detours which a density's general formula takes for a usual link."""
 
 from collections.abc import Callable
+from itertools import permutations, product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -58,6 +59,18 @@ def _difference(circuit: "Circuit", first: Ints, second: Ints) -> Ints | None:
     return x[0] if opposite else None
 
 
+def _whole(circuit: "Circuit", first: Ints, second: Ints) -> Ints | None:
+    """Write c x + c (1 - x), the two shapes of a beta with mean x, as c."""
+    left = _operands(circuit, first, "mul")
+    right = _operands(circuit, second, "mul") if left else []
+    for (whole, share), (same, rest) in product(permutations(left, 2), permutations(right, 2)):
+        for x, other in ((share, rest), (rest, share)) if np.array_equal(whole, same) else ():
+            terms = _operands(circuit, other, "sub")
+            if terms and _is(circuit, terms[0], 1) and np.array_equal(terms[1], x):
+                return whole
+    return None
+
+
 def _choice(circuit: "Circuit", condition: Ints, if_true: Ints, if_false: Ints) -> Ints | None:
     """Drop a guard against a 0 that only underflow can make, if the formula needs none."""
     pair = _operands(circuit, condition, "eq")
@@ -90,6 +103,7 @@ def _within(circuit: "Circuit", values: Ints, argument: Ints, top: float) -> Int
 IDENTITIES: dict[str, Callable[..., Ints | None]] = {
     "log": _log,
     "pow": _power,
+    "add": _whole,
     "sub": _difference,
     "select": _choice,
     "gammaincc": _upper_gamma,
