@@ -84,6 +84,9 @@ LIKELIHOODS = {
     "rate that can be negative": lambda d, line, s: pm.Poisson(
         "y", (2 + pm.Normal("c")) * pt.exp(line), observed=d.counts
     ),
+    "two negative factors": lambda d, line, s: pm.Potential(
+        "y", pt.log(pm.Normal("c") / (-d.unit * pt.exp(line)))
+    ),
     "binomial": lambda d, line, s: pm.Binomial(
         "y", d.counts + d.groups, logit_p=line, observed=d.counts
     ),

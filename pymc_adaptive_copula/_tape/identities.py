@@ -38,7 +38,9 @@ def _log(circuit: "Circuit", slots: Ints) -> Ints | None:
         pair = _operands(circuit, slots, kind)
         for n, factor in enumerate(pair):
             cheap = circuit.values(factor) is not None or (factor == factor[0]).all()
-            if cheap and (logarithm := _log(circuit, pair[1 - n])) is not None:
+            # Two negative factors would have no logarithms, though their product has.
+            splits = cheap and is_positive(circuit, pair[1 - n])
+            if splits and (logarithm := _log(circuit, pair[1 - n])) is not None:
                 terms = [logarithm]
                 terms.insert(n, circuit.apply("log", factor))
                 return circuit.apply(in_logs, *terms)

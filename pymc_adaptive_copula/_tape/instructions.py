@@ -14,20 +14,8 @@ FIELDS = ("kernel", "count", "first", "extra", "out", "a", "da", "b", "db", "c",
 
 _COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
 _VECTORISED = (
-    *(
-        "sqrt",
-        "floor",
-        "ceil",
-        "rint",
-        "exp",
-        "expm1",
-        "log",
-        "log1p",
-        "softplus",
-        "sigmoid",
-        "log1mexp",
-    ),
-    *("tanh", "erf", "erfc", "erfcx", "gammaln", "sin", "cos", "asinh"),
+    *("sqrt", "floor", "ceil", "rint", "exp", "expm1", "log", "log1p", "softplus", "sigmoid"),
+    *("log1mexp", "tanh", "erf", "erfc", "erfcx", "gammaln", "sin", "cos", "asinh"),
 )
 _BY_LANE = ("asin", "acos", "atan", "acosh")
 # A result is lost if its terms exceed z, and cancel to a ten-thousandth. See `circuit.WARY`.

@@ -79,11 +79,8 @@ def shortcut(circuit: "Circuit", kind: str, *operands: Ints) -> Ints | None:
     if kind == "select" and known[0] is not None:
         return np.where(known[0] != 0, operands[1], operands[2])
     is_array = len(operands[0]) > 1
-    if (
-        (is_array or kind == "log")
-        and kind in IDENTITIES
-        and (same := IDENTITIES[kind](circuit, *operands)) is not None
-    ):
+    identity = IDENTITIES.get(kind) if is_array or kind == "log" else None
+    if identity and (same := identity(circuit, *operands)) is not None:
         return same
     if kind == "select":
         return operands[1] if np.array_equal(operands[1], operands[2]) else None
