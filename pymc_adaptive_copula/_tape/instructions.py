@@ -164,13 +164,13 @@ _BODIES = {
     "product": """
     whole = {vectors} // 8 * 8
     for n in range(0, whole, 8):
-        t0 = t1 = t2 = t3 = t4 = t5 = t6 = t7 = spread(0.0)
+        t0 = t1 = t2 = t3 = t4 = t5 = t6 = t7 = lanes_at(c)
         for k in range(extra):
             v, s = a + n * da + 64 * k, b + n * db + 8 * k
 {sums}
 {stores}
     for n in range(whole, {vectors}):
-        total = spread(0.0)
+        total = lanes_at(c)
         for k in range(extra):
             total = fma(lanes_at(a + n * da + 64 * k), float_at(b + n * db + 8 * k), total)
         put(out + 64 * n, total)

@@ -132,15 +132,24 @@ class Planner:
 
     def _product(self, matrix: Floats, slots: Ints) -> Step:
         """Lay the matrix out so that one kernel, of vectors times numbers, serves both modes."""
-        vector, (rows, columns) = self._contiguous(slots), matrix.shape
-        vector = vector._replace(advance=0, stride=0)
-        if not self.batched:
-            operands = [self._table(_panels(matrix), WORD * columns, VECTOR * columns), vector]
-        elif rows >= LONG and (filled := _panels(matrix != 0).any(axis=2)).mean() < DENSE:
-            return self._sparse_product(_panels(matrix), filled, vector, rows)
-        else:
+        rows, start = len(matrix), self._circuit.constants([0.0])
+        sparse = self.batched and rows >= LONG
+        if sparse and (filled := _panels(matrix != 0).any(axis=2)).mean() < DENSE:
+            return self._sparse_product(_panels(matrix), filled, self._fixed(slots), rows)
+        if rows >= LONG and len(slots) > 1 and (ones := (matrix == 1).all(axis=0)).any():
+            # An intercept is where each sum starts, and needs no multiplication.
+            others = np.arange(len(slots)) != ones.argmax()
+            matrix, start, slots = matrix[:, others], slots[~others], slots[others]
+        vector, columns = self._fixed(slots), len(slots)
+        if self.batched:
             operands = [vector, self._table(matrix, WORD * columns, WORD * columns)]
+        else:
+            operands = [self._table(_panels(matrix), WORD * columns, VECTOR * columns), vector]
+        operands.append(self._operand(start))
         return self._append(Step("product", rows, rows, operands, table=columns))
+
+    def _fixed(self, slots: Ints) -> Operand:
+        return self._contiguous(slots)._replace(advance=0, stride=0)
 
     def _sparse_product(self, panels: Floats, filled: Array, vector: Operand, rows: int) -> Step:
         """List the filled columns of each panel of eight rows, and move their entries forward."""
