@@ -72,7 +72,8 @@ def pareto_k(log_weights: Floats) -> float:
     if len(log_weights) < 50:
         return np.inf
     # ArviZ refuses a tail of equal weights, and its tail is no shorter than this.
-    if np.ptp(np.sort(log_weights)[-int(np.sqrt(len(log_weights))) :]) < 1e-9:
+    tail = int(np.sqrt(len(log_weights)))
+    if np.ptp(np.partition(log_weights, -tail)[-tail:]) < 1e-9:
         return -np.inf
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")

@@ -64,9 +64,9 @@ class Climbers:
         numbers[:, PACE], numbers[:, BEST_MASS] = np.inf, -np.inf
         numbers[:, VOLUME] = np.linalg.slogdet(basis)[1]
         numbers[:, STRIDE] = strides / climbing.TRUST_GROWTH
-        return cls(
-            numbers, vectors, np.add(np.zeros((count, 2, 1, 1)), basis[..., None, :, :], order="C")
-        )
+        bases = np.empty((count, 2, dim, dim))
+        bases[:] = basis[..., None, :, :]
+        return cls(numbers, vectors, bases)
 
     def stalled(self) -> "Climbers":
         """Take each to be near its top, so that its next step measures the Hessian."""

@@ -14,7 +14,7 @@ from .._proposals.mixtures import fit_normal_mixture
 from .._proposals.weighted import WeightedSample
 from .._transitions.density import Density
 from .._transitions.state import Draws, State
-from .._transitions.sweep import Sweep
+from .._transitions.sweep import SHORT_BLOCK_SIZE, Sweep
 from .moves import local_increments
 from .policy import Policy
 from .problem import Options
@@ -26,8 +26,6 @@ _SEARCHES = (25, 100)
 _BUDGET = 20_000, 20
 # Random walk moves in each draw follow a conditional that has left the proposal behind.
 _WALKS = 2
-# The proposal changes often, so few of its draws are made ahead.
-_BLOCK_SIZE = 256
 # The history is fitted without this first share, once it has so many effective draws a dimension.
 # So many more earn it each further component, up to a limit.
 _BURN_IN, _FEWEST_DRAWS, _DRAWS_A_COMPONENT, _MOST_COMPONENTS = 0.2, 5, 60, 4
@@ -86,9 +84,9 @@ class ConditionalPolicy(Policy):
         if self.observed >= _SEARCHES[-1]:
             iterates = np.concatenate(self._iterates)[int(_BURN_IN * self.observed) :]
             proposal = _with_history(proposal, WeightedSample.from_iterates(iterates))
-        antithetic = self.options.antithetic
+        antithetic, size = self.options.antithetic, SHORT_BLOCK_SIZE
         self.transition = Sweep.build(
-            rng, proposal, increments, antithetic=antithetic, walks=_WALKS, block_size=_BLOCK_SIZE
+            rng, proposal, increments, antithetic=antithetic, walks=_WALKS, block_size=size
         )
         self.next_update = min([n for n in _SEARCHES if n > self.observed] or [2 * self.observed])
 

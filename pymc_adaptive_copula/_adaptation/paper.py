@@ -11,7 +11,7 @@ from .._proposals.families import Family
 from .._proposals.weighted import WeightedSample, sigma_points
 from .._transitions.density import Density
 from .._transitions.state import Draws, State
-from .._transitions.sweep import BLOCK_SIZE, Sweep
+from .._transitions.sweep import BLOCK_SIZE, SHORT_BLOCK_SIZE, Sweep
 from .policy import NEVER, Policy
 from .problem import Options, Progress
 from .start import laplace_start
@@ -21,8 +21,8 @@ from .walk import RunningCovariance
 _STALLED, _WINDOW = 0.01, 100
 # A covariance is worth about this many draws a dimension. One from fewer would be a step back.
 _DRAWS_A_DIMENSION = 10
-# Up to this iteration the proposal changes often, so only this many of its draws are made ahead.
-_EARLY, _EARLY_BLOCK_SIZE = 1000, 256
+# Up to this iteration the proposal changes often.
+_EARLY = 1000
 _UPDATES = (
     *(50, 100, 150, 200, 300, 500, 700, 1000, 2000, 5000, 10_000, 20_000, 30_000),
     *range(50_000, 400_001, 25_000),
@@ -140,7 +140,7 @@ class ScheduledRefits(Policy):
         assert self._family is not None
         if self._schedule.stage_one == self.observed == 0:
             self._family = self._family.second_stage(self.options.fixed_component)
-        block_size = _EARLY_BLOCK_SIZE if self.observed < _EARLY else BLOCK_SIZE
+        block_size = SHORT_BLOCK_SIZE if self.observed < _EARLY else BLOCK_SIZE
         self.transition = Sweep.build(
             rng, self._family.blend(), antithetic=self.options.antithetic, block_size=block_size
         )

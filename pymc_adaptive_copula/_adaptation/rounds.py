@@ -22,7 +22,8 @@ _CLOSE, _NEEDS_NO_BEND = 0.2, 0.04
 # A change must gain this much, or this share of the divergence, to be worth another round.
 _LEAST_GAIN, _LEAST_SHARE = 0.04, 0.15
 # A round with less than this share of the efficiency that its divergence implies met a thin place.
-_UNSURPRISING = 0.8
+# A noisy density's `floor` counts this many times there: twice as a divergence, once for its error.
+_UNSURPRISING, _FLOORS = 0.8, 3
 # More points are pointless once noise is this little, or this for each dimension, or this share.
 _LEAST_NOISE, _NOISE_PER_DIMENSION, _NOISE_SHARE = 0.025, 0.001, 0.12
 # Further components are tried above this divergence, and this much more for each dimension.
@@ -35,8 +36,8 @@ _PATIENCE, _FAILURES, _PROBINGS = 5, 2, 3
 # Fewer points than this, or this many times what a fit takes, would hide a proposal's faults.
 _FIRST_ROUND, _MARGIN = 1000, 3
 # A fit takes this many effective points at least, and this share of the pool. So many for each
-# dimension give a rough covariance. The weights of many need more: a third of the dimension.
-_FEWEST_POINTS, _LEAST_EFFECTIVE_SHARE, _POINTS_A_DIMENSION = 100, 1 / 40, (12, 30)
+# dimension give a rough covariance: more in many dimensions, in this ratio to their number.
+_FEWEST_POINTS, _LEAST_EFFECTIVE_SHARE, _POINTS_A_DIMENSION, _RATIO = 100, 1 / 40, (12, 30), 3
 # Rounds grow slowly while the proposal travels, and quickly once only noise holds it back.
 _GROWTH = 1.15, 1.7
 # Bounds on the arithmetic: rounds, numbers in a round, and work. A promising fit gets more work.
@@ -81,7 +82,7 @@ class Rounds:
         self.pool, self._count, self.log_weights = Pool(), 0, np.empty(0)
         self.refits: Refits | None = None
         self.done = self.exhausted = self._is_poor = False
-        self._least = max(_FEWEST_POINTS, int(dim * np.clip(dim / 3, *_POINTS_A_DIMENSION)))
+        self._least = max(_FEWEST_POINTS, int(dim * np.clip(dim / _RATIO, *_POINTS_A_DIMENSION)))
         self._size = max(_FIRST_ROUND // (1 + options.thrifty), _MARGIN * self._least)
         self._records, self._idle, self.work = np.full(len(_PROGRESS), -np.inf), 0, 0.0
         self._merges_left, self._splits_left, self._probings_left = _FAILURES, _FAILURES, _PROBINGS
@@ -147,8 +148,8 @@ class Rounds:
         precise = best.noise < noise_allowed
         plain = best.masses[0] > 1 - _LIGHT and not best.fits[0].bent
         settled = (level and again) or (before < _CLOSE and not self._is_poor and (again or plain))
-        # Normal log weights would have this efficiency, and noise in the values is hard to judge.
-        usual = np.exp(-2 * min(max(before, 0), after + _CLOSE) - 3 * floor)
+        # Normal log weights would have this efficiency.
+        usual = np.exp(-2 * min(max(before, 0), after + _CLOSE) - _FLOORS * floor)
         clean = latest.efficiency > _UNSURPRISING * usual
         self._note_progress(power, before)
         self.done = (power == 1 and precise and settled and clean) or self._idle >= _PATIENCE

@@ -42,6 +42,7 @@ def features(values: Floats, terms: Floats) -> Floats:
     """Return each term's value at each point, without its coefficients."""
     out = np.empty((len(terms), values.shape[1]))
     for k in range(len(terms)):
+        # A literal 0 has a type of its own, for which the helper would be compiled again.
         _feature(values, terms[k], np.intp(0), out[k])
     return out
 

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array, Floats, Ints
-from .shortcuts import is_uniform, runs, shortcut
+from .._arrays import Array, Floats, Ints, is_uniform
+from .shortcuts import runs, shortcut
 
 # Recording takes about 0.1 ms a node and 30 bytes an element. Beyond these, numba is quicker.
 _MOST_NODES, _MOST_ELEMENTS = 60_000, 50_000_000
@@ -37,7 +37,7 @@ SUMMED = {
 # Far out, log gammas are huge and cancel, and a search would take their rounding for modes. These
 # stand in for their sums and differences, and give NaN where the rows' errors could reach a nat.
 WARY = {"add": "wary_add", "sub": "wary_sub"}
-_KEEP_GAMMALN = ("mul", "dot", *SIGNS)
+_KEEP_GAMMALN = ("gammaln", "mul", "dot", *SIGNS)
 
 
 class Unsupported(Exception):
@@ -68,6 +68,10 @@ class Node:
     table: Any = None
     holds_sum: bool = False
     holds_gammaln: bool = False
+
+    def operands_of(self, slots: Ints) -> list[Ints]:
+        """Return what some results of an elementwise formula are computed from."""
+        return [operand[slots - self.start] for operand in self.operands]
 
 
 def _repeats(columns: Sequence[Array], share: float) -> tuple[Ints, Ints] | None:
@@ -127,9 +131,10 @@ class Circuit:
             and kind in ("add", "sub", "neg", "mul", "select")
             and any(self.holds_sum(int(operand[0])) for operand in operands)
         )
-        if kind == "gammaln" or (self._has_gammaln and kind in _KEEP_GAMMALN):
+        self._has_gammaln |= kind == "gammaln"
+        if self._has_gammaln and kind in _KEEP_GAMMALN:
             holds = [self._holds_gammaln(operand) for operand in operands]
-            node.holds_gammaln, self._has_gammaln = kind == "gammaln" or any(holds), True
+            node.holds_gammaln = kind == "gammaln" or any(holds)
             node.kind = WARY.get(kind, kind) if all(holds) else kind
         self.nodes.append(node)
         self._starts[index] = self.size
@@ -260,7 +265,7 @@ class Circuit:
         if node is not None and node.kind == "product" and node.table.shape[1] <= _MOST_COLUMNS:
             return node.table[slots - node.start], node.operands[0]
         if node is not None and node.kind == "mul":
-            pair = [operand[slots - node.start] for operand in node.operands]
+            pair = node.operands_of(slots)
             for column, factor in (pair, pair[::-1]):
                 if (values := self.values(column)) is not None and is_uniform(factor):
                     return values[:, None], factor[:1]

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._arrays import Ints
+from .._arrays import Ints, is_uniform
 from .ranges import is_finite, is_positive
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ def _operands(circuit: "Circuit", slots: Ints, kind: str) -> list[Ints]:
     node = circuit.sole_owner(slots)
     if node is None or node.kind != kind:
         return []
-    return [operand[slots - node.start] for operand in node.operands]
+    return node.operands_of(slots)
 
 
 def _is(circuit: "Circuit", slots: Ints, number: float) -> bool:
@@ -34,10 +34,10 @@ def _log(circuit: "Circuit", slots: Ints) -> Ints | None:
     """Write log(c exp(x)) as log(c) + x, where c is data or is the same in every element."""
     if exponent := _operands(circuit, slots, "exp"):
         return exponent[0]
-    for kind, in_logs in (("mul", "add"), ("div", "sub")) if (slots != slots[0]).any() else ():
+    for kind, in_logs in (("mul", "add"), ("div", "sub")) if not is_uniform(slots) else ():
         pair = _operands(circuit, slots, kind)
         for n, factor in enumerate(pair):
-            cheap = circuit.values(factor) is not None or (factor == factor[0]).all()
+            cheap = circuit.values(factor) is not None or is_uniform(factor)
             # Two negative factors would have no logarithms, though their product has.
             splits = cheap and is_positive(circuit, pair[1 - n])
             if splits and (logarithm := _log(circuit, pair[1 - n])) is not None:

@@ -18,8 +18,11 @@ _VECTORISED = (
     *("log1mexp", "tanh", "erf", "erfc", "erfcx", "gammaln", "sin", "cos", "asinh"),
 )
 _BY_LANE = ("asin", "acos", "atan", "acosh")
-# A result is lost if its terms exceed z, and cancel to a ten-thousandth. See `circuit.WARY`.
-_WARILY = "select((fabs(x) > z) & (fabs({0}) < 1e-4 * fabs(x)), math.nan, {0})"
+# A result is lost if its terms exceed z, and cancel to this share. See `circuit.WARY`.
+_CANCELLED = 1e-4
+_WARILY = f"select((fabs(x) > z) & (fabs({{0}}) < {_CANCELLED} * fabs(x)), math.nan, {{0}})"
+# The exponential of an argument smaller than this neither overflows nor underflows.
+_MODERATE = 700.0
 # Truth is 1.0 or 0.0.
 FORMULAS = {
     "add": "x + y",
@@ -124,11 +127,11 @@ _BODIES = {
         x = select({real}, lanes_at(a + n * da), 0.0)
         mantissa, scale = exp_factors(x)
         total, squares = fma(select({real}, mantissa, 0.0), scale, total), fma(x, x, squares)
-    if not every(squares < 700.0**2):
+    if not every(squares < {moderate}**2):
         slow = spread(0.0)
         for n in range({vectors}):
             slow = slow + select({real}, exp(lanes_at(a + n * da)), 0.0)
-        total = select(squares < 700.0**2, total, slow)
+        total = select(squares < {moderate}**2, total, slow)
     put(out, {finish}(total) + select(first == 1, 0.0, lanes_at(out)))
 """,
     # A sum of logs is the log of a product, which is kept less 1 so that it stays accurate near 1.
@@ -140,7 +143,7 @@ _BODIES = {
         mantissa, scale = exp_factors(x)
         term = select({real}, mantissa, 0.0) * scale
         excess, squares = fma(excess, term + 1.0, term), fma(x, x, squares)
-    usual = (squares < 700.0**2) & (excess < 1e300)
+    usual = (squares < {moderate}**2) & (excess < 1e300)
     if not every(usual):
         slow = spread(0.0)
         for n in range({vectors}):
@@ -212,6 +215,7 @@ def source_of(kind: str, batched: bool) -> str:
         arguments="".join(f"float_at({name}), " for name in "xyz"[:count]).join("()"),
         vectors="count" if batched else "((count + 7) >> 3)",
         padded="count" if batched else "(count + 7) & -8",
+        moderate=_MODERATE,
         element=64 if batched else 8,
         read="lanes_at" if batched else "float_at",
         real="True" if batched else "lane_numbers() < count - 8 * n",

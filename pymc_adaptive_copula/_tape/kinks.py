@@ -40,7 +40,7 @@ def _by_sign(circuit: Circuit, slots: Ints, values: Ints, depth: int) -> Floats 
     node = circuit.sole_owner(slots)
     if node is None or not depth or node.kind not in _STEPS.keys() | _ARITHMETIC.keys():
         return None
-    first, *rest = operands = [operand[slots - node.start] for operand in node.operands]
+    first, *rest = operands = node.operands_of(slots)
     if node.kind in _STEPS:
         at_zero = all((cut := circuit.values(each)) is not None and not cut.any() for each in rest)
         same = at_zero and np.array_equal(first, values)

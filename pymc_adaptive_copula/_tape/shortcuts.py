@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array, Ints
+from .._arrays import Ints, is_uniform
 from .identities import IDENTITIES
 from .ranges import settled
 
@@ -28,11 +28,6 @@ _FOLDED: dict[str, Callable[..., Any]] = {
     "log": np.log,
     "eq": np.equal,
 }
-
-
-def is_uniform(slots: Array) -> bool:
-    """Whether all elements of a flat array are the same."""
-    return len(slots) == 1 or bool(slots[0] == slots[-1] and (slots == slots[0]).all())
 
 
 def runs(circuit: "Circuit", kind: str, operands: list[Ints], columns: int) -> list[Ints] | None:

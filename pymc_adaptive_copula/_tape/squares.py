@@ -8,9 +8,8 @@ section 19.3), so unlike the normal equations it loses nothing on badly scaled d
 import numpy as np
 from scipy import linalg
 
-from .._arrays import Floats, Ints
+from .._arrays import Floats, Ints, is_uniform
 from .circuit import SIGNS, Circuit
-from .shortcuts import is_uniform
 
 # The dense matrix [A c] is held in memory once: at most 400 MB.
 _MOST_ENTRIES = 50_000_000
@@ -102,7 +101,7 @@ def _linear_terms(circuit: Circuit, slots: Ints) -> list[tuple[Ints, Floats | fl
     assert node is not None
     if node.kind not in ("add", "sub", "neg", "mul") or is_uniform(slots):
         return []
-    operands = [operand[slots - node.start] for operand in node.operands]
+    operands = node.operands_of(slots)
     if node.kind != "mul":
         return list(zip(operands, SIGNS[node.kind]))
     for operand, multiplier in (operands, operands[::-1]):

@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array, Floats, Ints
+from .._arrays import Array, Floats, Ints, is_uniform
 from .._kernels.lanes import WIDTH
 from .circuit import DENSE, LONG, SUMMED, WARY, Circuit, Node
-from .shortcuts import is_uniform
 
 WORD, VECTOR = 8, 8 * WIDTH
 # Data are stored once for each lane up to this length, beyond which they would crowd the cache.
@@ -133,8 +132,8 @@ class Planner:
     def _product(self, matrix: Floats, slots: Ints) -> Step:
         """Lay the matrix out so that one kernel, of vectors times numbers, serves both modes."""
         rows, start = len(matrix), self._circuit.constants([0.0])
-        sparse = self.batched and rows >= LONG
-        if sparse and (filled := _panels(matrix != 0).any(axis=2)).mean() < DENSE:
+        may_skip = self.batched and rows >= LONG
+        if may_skip and (filled := _panels(matrix != 0).any(axis=2)).mean() < DENSE:
             return self._sparse_product(_panels(matrix), filled, self._fixed(slots), rows)
         if rows >= LONG and len(slots) > 1 and (ones := (matrix == 1).all(axis=0)).any():
             # An intercept is where each sum starts, and needs no multiplication.

@@ -9,10 +9,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._arrays import Floats, Ints
+from .._arrays import Floats, Ints, is_uniform
 from .circuit import LONG, SIGNS, SUMMED, Circuit, Node
 from .kinks import linear_pieces
-from .shortcuts import is_uniform
 from .squares import reduced_squares
 
 # Each factor or choice that is pulled out splits a sum, which a recurrence would do without end.

@@ -149,14 +149,19 @@ class TapeEvaluator(Evaluator):
                 if self._summed:
                     expected, scale = expected.sum(keepdims=True), 1 + sizes.sum()
                 finite, errors = np.isfinite(expected), np.abs(found - expected)
-            wary = not set(WARY.values()).isdisjoint(self.tape.kinds)
-            excused = tracer.saturated or np.inf in expected
-            excused |= wary and not (errors > _GAMMALN_ROUNDING).any()
+            excused = _is_beyond_the_graph(self.tape, tracer, expected, errors)
             if np.where(finite, errors <= tolerance * scale, ~np.isfinite(found)).all():
                 self._verified |= bool(finite.all()) or not self._summed
             elif not (excused and (probing or not finite.all())):
                 _log.info("The tape gives %s for %s, so it is not used.", found, expected)
                 self.tape = self._one = None
+
+
+def _is_beyond_the_graph(tape: Tape, tracer: Tracer, expected: Floats, errors: Floats) -> bool:
+    """Whether the graph's own arithmetic saturated, overflowed or cancelled at a point."""
+    has_gammaln = not set(WARY.values()).isdisjoint(tape.kinds)
+    cancelled = has_gammaln and not (errors > _GAMMALN_ROUNDING).any()
+    return tracer.saturated or np.inf in expected or cancelled
 
 
 def tape_or_plain(graph: Graph, data: Sequence[Any], summed: bool, plain: Evaluator) -> Evaluator:

@@ -18,6 +18,8 @@ from .transition import Transition
 
 # Enough proposals at once to hide the cost of Python, and few enough to stay in the cache.
 BLOCK_SIZE = 2048
+# Few draws are made ahead from a proposal that is about to change.
+SHORT_BLOCK_SIZE = 256
 
 
 @storable("sweep")
