@@ -130,8 +130,10 @@ class CrossedMarginal(Marginal):
         centres, scales, _ = self._parts(self.sketching[0])
         start = self.crossing.outline_around(rng.normal(centres, scales), scales)
         first = self._sketch(point, self._from(start, 2, True))
-        moved = self._distance(first, self._sketch(point, self._from(first, 1, True)))
-        if normal := bool(moved < _EXACT and first[HEIGHT] > -np.inf):
+        second = self._sketch(point, self._from(first, 1, True))
+        # A step that fails moves nothing either.
+        worked = first[HEIGHT] > -np.inf and second[HEIGHT] > -np.inf
+        if normal := bool(worked and self._distance(first, second) < _EXACT):
             self.sketching = self._from(first, 2, True)
         return normal
 

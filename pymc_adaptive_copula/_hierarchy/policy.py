@@ -96,6 +96,8 @@ class HierarchyPolicy(DefaultPolicy):
             marginal.made = crossed.made
         if len(marginal.columns) and not self._joint:
             start = State(point, float(marginal(point[None])[0]))
+            # The integrals may fail where the model itself does not, and a search needs a value.
+            self._joint = not np.isfinite(start.logp)
             budget = self.budget(dim) - _reserve(marginal)
             self._shared = Tuner(_for_shared(self.options, marginal.columns, rng), start, budget)
         return marginal
