@@ -12,6 +12,9 @@ import pymc as pm
 
 import pymc_adaptive_copula as pac
 from ode_model import BlackBox
+from pymc_adaptive_copula._target.layout import Layout
+from pymc_adaptive_copula._target.target import Target
+from pymc_adaptive_copula._transitions.density import Density
 
 ROOT = Path(__file__).parent.parent
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
@@ -141,3 +144,14 @@ def python(*arguments, **options):
     paths = os.pathsep.join(str(ROOT / folder) for folder in ("tests", "examples/benchmarks"))
     environment = os.environ | {"PYTHONPATH": paths}
     return subprocess.Popen([sys.executable, *map(str, arguments)], env=environment, **options)
+
+
+def grouping_of(model):
+    layout = Layout.of([v.name for v in model.value_vars], model.initial_point())
+    return Target(model).grouped_snapshot(layout, None).grouping
+
+
+def marginal_of(model, kind):
+    """Return the density of a model's shared parameters, set out from its initial point."""
+    point = np.concatenate([np.ravel(value) for value in model.initial_point().values()])
+    return kind(Density(None, len(point)), grouping_of(model), point)

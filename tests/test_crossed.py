@@ -10,8 +10,9 @@ import pytest
 from scipy import linalg, special, stats
 
 import pymc_adaptive_copula as pac
+from pymc_adaptive_copula._hierarchy.crossed import CrossedMarginal
 from pymc_adaptive_copula._kernels import crossed, sparse
-from support import assert_same_run, recompiled, run, z_score
+from support import assert_same_run, marginal_of, recompiled, run, z_score
 
 RNG = np.random.default_rng(0)
 ROW, COLUMN = RNG.integers(14, size=70), RNG.integers(5, size=70)
@@ -133,6 +134,27 @@ def test_tuning_keeps_to_its_budget(budget):
     step = pac.TCopulaIMH(model=skewed(), max_evaluations=budget)
     idata = run(skewed(), pm.sample, 5, step, tune=100, discard_tuned_samples=False)
     assert idata["warmup_sample_stats"]["evaluations"].values.max() <= budget
+
+
+@cache
+def counted(level):
+    """Cross two factors that are not centred, under simulated counts of about exp(level)."""
+    rng = np.random.default_rng(0)
+    y = rng.poisson(np.exp(level + rng.normal(size=14)[ROW] + rng.normal(size=5)[COLUMN]))
+    with pm.Model() as model:
+        a, b = (pm.HalfNormal(f"sd{n}", 5) * pm.Normal(f"z{n}", shape=n) for n in (14, 5))
+        pm.Poisson("y", pt.exp(pm.Normal("mean", 0, 5) + a[ROW] + b[COLUMN]), observed=y)
+    return model
+
+
+@pytest.mark.parametrize("level", [-2, 2, 6])
+def test_newtons_method_comes_to_rest_on_counts_and_never_takes_them_for_normal(level):
+    logp = counted(level).compile_logp(mode="FAST_COMPILE")(counted(level).initial_point())
+    for seed in range(20):
+        marginal = marginal_of(counted(level), CrossedMarginal)
+        point = marginal.set_out(logp, np.random.default_rng(seed))
+        assert point is not None and not marginal.sketching[4]
+        assert np.isfinite(marginal(point[None])).all()
 
 
 def test_a_crossed_effect_with_two_modes_is_left_to_the_search():

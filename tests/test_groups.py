@@ -11,13 +11,20 @@ import pytest
 from scipy import special, stats
 
 import pymc_adaptive_copula as pac
-from measuring import errors
+from measuring import errors, worst_ess
 from plain_models import stored_truth
+from pymc_adaptive_copula._hierarchy.marginal import Marginal
 from pymc_adaptive_copula._kernels import carrying as carrying_kernels
 from pymc_adaptive_copula._kernels import groups
-from pymc_adaptive_copula._target.layout import Layout
-from pymc_adaptive_copula._target.target import Target
-from support import assert_moments, assert_same_run, recompiled, run, z_score
+from support import (
+    assert_moments,
+    assert_same_run,
+    grouping_of,
+    marginal_of,
+    recompiled,
+    run,
+    z_score,
+)
 
 RNG = np.random.default_rng(0)
 # The last of the twelve groups is empty.
@@ -46,6 +53,13 @@ STRUCTURES = {
         lambda: (effects(shape=20)[:, None] - effects("b", 4)).ravel(),
         (1, 20),
     ),
+    "three levels": (lambda: effects(shape=3)[GROUP % 3], (1, 3)),
+    "three levels, not centred": (
+        lambda: (pm.HalfNormal("sd") * pm.Normal("z", shape=3))[GROUP % 3],
+        (1, 3),
+    ),
+    "twelve nested in three": (lambda: effects()[GROUP] + effects("b", 3)[GROUP % 3], (1, 12)),
+    "three levels of known scale": (lambda: pm.Normal("a", shape=3)[GROUP % 3], None),
     "zero-sum": (lambda: pm.ZeroSumNormal("a", shape=12)[GROUP], None),
     "a random walk": (lambda: effects().cumsum()[GROUP], None),
     "a regression": (lambda: RNG.normal(size=(80, 12)) @ effects(), None),
@@ -57,8 +71,7 @@ def test_independent_effects_are_found_in_the_graph(name):
     mean, expected = STRUCTURES[name]
     with pm.Model() as model:
         pm.Normal("y", mean(), 1, observed=Y)
-        layout = Layout.of([v.name for v in model.value_vars], model.initial_point())
-    grouping = Target(model).grouped_snapshot(layout, None).grouping
+    grouping = grouping_of(model)
     assert (grouping and grouping.blocks.shape) == expected
 
 
@@ -191,6 +204,27 @@ def test_a_group_with_two_modes_is_named(messages):
         pm.Normal("y", a[7] ** 2, 0.1, observed=4.0)
     run(model, draws=300)
     assert "a[s7]" in " ".join(messages)
+
+
+def test_effects_that_the_data_pin_down_are_carried_into_the_tails(messages):
+    """Not centred, they move by hundreds of their own SDs as the shared parameters do."""
+    counts = np.array([174, 184, 25, 59, 42, 200])
+    with pm.Model() as model:
+        a = pm.Normal("mean", 0, 5) + pm.HalfNormal("sd", 5) * pm.Normal("z", shape=6)
+        pm.Poisson("y", pt.exp(a), observed=counts)
+    idata = run(model, draws=5000, chains=4)
+    assert worst_ess(idata, ["mean", "sd"]) > 8000
+    assert not messages
+
+
+@pytest.mark.parametrize("poisson", [False, True])
+def test_effects_that_are_nearly_normal_at_the_mode_are_not_taken_for_normal(poisson):
+    with pm.Model() as model:
+        a, y = 3 + pm.LogNormal("sd", -5) * pm.Normal("z", shape=12), np.full(12, 20)
+        pm.Poisson("y", pt.exp(a), observed=y) if poisson else pm.Normal("y", a, observed=y)
+    marginal = marginal_of(model, Marginal)
+    marginal.settle(shared := np.array([-5.0]))
+    assert marginal.is_normal(shared, np.random.default_rng(0)) != poisson
 
 
 def test_thousands_of_groups_match_the_closed_form(messages):

@@ -10,7 +10,11 @@ from pymc_adaptive_copula._adaptation.defence import defended, mixed
 from pymc_adaptive_copula._adaptation.modes import ModeSearch
 from pymc_adaptive_copula._adaptation.problem import Meter, Options
 from pymc_adaptive_copula._adaptation.review import review
-from pymc_adaptive_copula._adaptation.ridges import uncovered_ends, uncovered_saddle
+from pymc_adaptive_copula._adaptation.ridges import (
+    uncovered_ends,
+    uncovered_ridges,
+    uncovered_saddle,
+)
 from pymc_adaptive_copula._adaptation.tuner import Tuner
 from pymc_adaptive_copula._kernels import local_moves
 from pymc_adaptive_copula._proposals.bend_fit import fit_bend
@@ -141,6 +145,20 @@ def test_no_stage_passes_the_budget(budget):
     assert sum(counts) - 1 == tuner.spent <= budget
 
 
+def test_a_meter_plans_by_the_usual_price_and_stops_by_the_highest():
+    class Uneven(Density):
+        price, usual_price = 100, 2
+
+        def charged(self, points):
+            return self(points), int(points[:, 0].sum())
+
+    cheap, dear = (Meter(Uneven(lambda x: x[:, 0], 1), 3000) for _ in range(2))
+    assert (count := cheap.left) > 400
+    assert (cheap(np.full((count, 1), 2.0)) == 2).all()
+    assert (dear(np.full((count, 1), 100.0)) == 100).sum() == 30
+    assert (dear.spent, dear.left) == (3000, 0)
+
+
 def locally_swept(target):
     """Return the worst error of a chain whose proposal is too narrow, so that it moves locally."""
     truth = exact_sample(target, 2_000_000).points
@@ -192,6 +210,22 @@ def test_a_light_component_is_stretched_only_over_a_saddle_with_mass():
     assert apart is None
     assert 0 < joined[0][0] < 6
     assert joined[1][0, 0] > 1
+
+
+def test_probes_follow_a_ridge_that_levels_off():
+    factor = np.linalg.cholesky([[1, 0.95], [0.95, 1]])
+    fit = Fit.around(CopulaFamily, np.zeros(2), factor)
+
+    def with_plateau(x):
+        plateau = np.log(0.02) + normal(x[:, 0] + 5, 2.5) + normal(x[:, 1] + 2, 0.3)
+        return np.logaddexp(fit.component.logpdf(x), plateau)
+
+    plain, found = (
+        uncovered_ridges(Meter(Density(target, 2), 100), fit, fit.component, 0.0)
+        for target in (fit.component.logpdf, with_plateau)
+    )
+    assert not plain
+    assert [(x < -4.5, round(y)) for _, (x, y), _ in found] == [(True, -2)]
 
 
 def test_profiles_find_the_ends_of_a_curve_that_leaves_its_map():

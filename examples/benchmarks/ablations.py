@@ -44,6 +44,7 @@ STAGES = {
         ["mroz-mixture"],
         [(modes, "promising_probes", _no_probes), (rounds, "_PROBINGS", 0)],
     ),
+    "level probes": (["two-variances"], [(ridges, "_KNEE", np.inf)]),
     "retreats": (["box"], [(modes, "_RETREATS", np.empty(0))]),
     "profiles": (["growth-curve"], [(rounds, "uncovered_ends", lambda *_: [])]),
     "sides of profiles": (["near-unit-root"], [(ridges, "_SIDES", np.empty(0))]),

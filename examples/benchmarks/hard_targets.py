@@ -276,6 +276,22 @@ def near_unit_root() -> Case:
     return model, {"persistence": _moments(weights, grid)}
 
 
+def two_variances() -> Case:
+    """Simulate 150 pairs that are only just alike, so that their effects' scale may be near 0."""
+    rng = np.random.default_rng(1)
+    y = rng.normal(0, 0.75, (150, 1)) + rng.normal(size=(150, 2))
+    with pm.Model() as model:
+        between, within = pm.HalfNormal("between", 2), pm.HalfNormal("within", 2)
+        pm.Normal("y", between * pm.Normal("z", shape=(150, 1)), within, observed=y)
+    # A pair's sum and difference are independent normals.
+    b, w = (g.ravel() for g in np.meshgrid(np.arange(5e-4, 2, 1e-3), np.arange(0.5, 2, 2e-3)))
+    logp = -(b**2 + w**2) / 8
+    for values, variance in ((y.sum(axis=1), 4 * b**2 + 2 * w**2), (np.diff(y), 2 * w**2)):
+        logp -= (len(y) * np.log(variance) + (values**2).sum() / variance) / 2
+    weights = special.softmax(logp)
+    return model, {"between": _moments(weights, b), "within": _moments(weights, w)}
+
+
 def cross() -> Case:
     """Cross two narrow normals at their common mode, a shape that no one map can straighten."""
     with pm.Model() as model:
@@ -304,6 +320,7 @@ CASES: dict[str, Callable[[], Case]] = {
     "ridge": product_ridge,
     "growth-curve": growth_curve,
     "near-unit-root": near_unit_root,
+    "two-variances": two_variances,
     "cross": cross,
     "cps": lambda: (cps_quantile(), stored_truth("cps-0.1")),
     "centred-schools": lambda: eight_schools(centred=True),

@@ -14,6 +14,8 @@ from .._transitions.density import Density
 _BASE_BUDGET, _BUDGET_PER_COVARIANCE, _LARGEST_BUDGET = 300_000, 100, 1_500_000
 # A second difference has 2.4 times the noise of a value, and should be known to a quarter.
 _NOISE_MULTIPLE = 10.0
+# Plans allow for values that cost this many times the usual, where some cost more than others.
+_DEARER = 3
 
 
 class Meter:
@@ -33,18 +35,17 @@ class Meter:
 
     @property
     def left(self) -> int:
-        """The points that can still be evaluated."""
-        return max(self.budget - self.spent, 0) // self.density.price
+        """The points that can probably still be evaluated."""
+        spare, density = self.budget - self.spent - self.density.price, self.density
+        return max(1 + spare // min(density.price, _DEARER * density.usual_price), 0)
 
     def __call__(self, points: Floats) -> Floats:
         # A search that runs away must not hand infinities to a user's code.
-        if len(points) > self.left or not np.isfinite(points).all():
-            usable = np.flatnonzero(np.isfinite(points).all(axis=1))[: self.left]
-            values = np.full(len(points), -np.inf)
-            values[usable] = self(points[usable])
-            return values
-        values, cost = self.density.charged(as_floats(points))
-        self.spent += cost
+        values, rows = np.full(len(points), -np.inf), np.isfinite(points).all(axis=1).nonzero()[0]
+        while len(rows) and (sure := (self.budget - self.spent) // self.density.price) > 0:
+            batch, rows = rows[:sure], rows[sure:]
+            values[batch], cost = self.density.charged(as_floats(points.take(batch, axis=0)))
+            self.spent += cost
         return np.where(values < np.inf, values, -np.inf)
 
 

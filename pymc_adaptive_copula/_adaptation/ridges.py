@@ -18,6 +18,9 @@ from .problem import Meter
 
 # The distances of probes, in SDs. Those beyond the second number may lie on another hill.
 _DISTANCES, _NEAR = np.array([4.5, 7.0, 10.5, 16.0]), 5.0
+# A ridge levels off where its parameter ceases to matter, as a scale does near zero. So a fit is
+# also probed with the others following for this many SDs only.
+_KNEE = 2.0
 # Only the nearest probes go this many prior SDs further from the prior's centre than the peak is.
 _REMOTE = 6.0
 # A probe deserves a climb if it drops by under this share of what a normal density would.
@@ -44,10 +47,17 @@ _SADDLE_STEP, _THIN_SADDLE = 0.2, 0.7
 Seed = tuple[float, Floats, Floats]
 
 
-def _probe(meter: Meter, mean: Floats, factor: Floats) -> tuple[Floats, Floats]:
-    """Return the probes and their log densities, as (ridge and side, distance)."""
-    directions = ridge_directions(factor)
-    points = mean + np.vstack([directions, -directions])[:, None] * _DISTANCES[:, None]
+def _probe(
+    meter: Meter, mean: Floats, factor: Floats, knee: float = np.inf
+) -> tuple[Floats, Floats]:
+    """Return the probes and their log densities, as (ridge and side, distance).
+
+    The other parameters stop following at a distance of `knee`.
+    """
+    distances, is_own = _DISTANCES[:, None], np.eye(len(mean), dtype=bool)[:, None]
+    lengths = np.where(is_own, distances, np.minimum(distances, knee))
+    offsets = ridge_directions(factor)[:, None] * lengths
+    points = mean + np.vstack([offsets, -offsets])
     centre, spread = meter.density.prior_centre, meter.density.prior_spread
     remote = (np.abs(points - centre) > _REMOTE * spread + np.abs(mean - centre)).any(axis=2)
     remote[:, _DISTANCES <= _NEAR] = False
@@ -71,7 +81,9 @@ def uncovered_ridges(
     """List what `proposal` misses on the ridges of one component."""
     mean, factor = fit.mean, fit.factor
     points, logp = _probe(meter, mean, factor)
-    logp -= log_evidence
+    level_points, level_logp = _probe(meter, mean, factor, _KNEE)
+    points = np.where((level_logp > logp)[..., None], level_points, points)
+    logp = np.maximum(logp, level_logp) - log_evidence
     thin = logp - proposal.logpdf(points.reshape(-1, len(mean))).reshape(logp.shape) > _THIN
     top = -np.log(np.sqrt(2 * np.pi) * np.diag(factor)).sum()
     masses = np.where(thin, np.exp(np.minimum(logp - top, _LARGEST_LOG)), 0.0)

@@ -13,14 +13,16 @@ from .._transitions.grouping import Grouping
 from .._transitions.groups import CarryingSweep
 from .._transitions.state import State
 from .burn_in import burn_in, burn_in_price
-from .marginal import NEAR_PASSES, Marginal
+from .marginal import PASSES, SCOUT_PASSES, Marginal
 
 # Effects are normal if a second step of Newton's method moves nothing by this many SDs.
 _EXACT = 1e-5
 # Newton's method rests once it moves nothing by this many SDs, and is usable if by this many.
 _RESTING, _NEARLY_RESTING = 0.02, 1.0
-# Its passes: to come to rest, and to measure a slope.
-_RESTING_PASSES, _SLOPE_PASSES = 30, 5
+# A step that is within this ratio of the last one is no progress, and is taken by half.
+_SLOW = 0.7
+# Its passes: to come to rest, to measure a slope, and to settle at a usual point.
+_RESTING_PASSES, _SLOPE_PASSES, _USUAL_PASSES = 30, 5, 2
 # This many more climbs look for a second mode: one at least this many SDs off, in some effect, and
 # at most this many nats lighter.
 _RESTARTS, _APART, _LIGHTER = 6, 3.0, 8.0
@@ -56,7 +58,7 @@ class CrossedMarginal(Marginal):
         # The means and conditional SDs of the shared parameters and the effects, as first known.
         self._means, self._scales = point[np.r_[self.columns, crossing.columns]], np.empty(0)
         start = crossing.outline_around(point[crossing.columns], np.ones(self._count))
-        self.sketching = self._from(start, NEAR_PASSES, False)
+        self.sketching = self._from(start, PASSES, False)
 
     @property
     def _count(self) -> int:
@@ -78,9 +80,10 @@ class CrossedMarginal(Marginal):
         return super().price + self._outline_price
 
     @property
-    def usual_price(self) -> int:
-        """See `Marginal`."""
-        return super().usual_price + self.crossing.pass_price(self.sketching[4])[0]
+    def usual_price(self) -> int:  # type: ignore[override]
+        """See `Density`."""
+        passes = 1 if (normal := self.sketching[4]) else _USUAL_PASSES
+        return super().usual_price + passes * self.crossing.pass_price(normal)[0]
 
     def _from(self, start: Floats, passes: int, normal: bool) -> outline.Settings:
         return start, np.zeros(len(self.columns)), np.empty((0, 2 * self._count)), passes, normal
@@ -107,11 +110,15 @@ class CrossedMarginal(Marginal):
 
     def _at_rest(self, point: Floats, start: Floats, passes: int) -> tuple[Floats, float]:
         """Follow Newton's method until it stops. Also return the length of its last step."""
+        moved = np.inf
         for _ in range(passes):
-            before, start = start, self._sketch(point, self._from(start, 1, False))
-            if (moved := self._distance(before, start)) < _RESTING:
+            found = self._sketch(point, self._from(start, 1, False))
+            last, moved = moved, self._distance(start, found)
+            if moved < _RESTING:
                 break
-        return start, moved if start[HEIGHT] > -np.inf else np.inf
+            # The centre and the spread of a skewed group can chase each other for ever.
+            start = (start + found) / 2 if _SLOW * last < moved < last / _SLOW else found
+        return found, moved if found[HEIGHT] > -np.inf else np.inf
 
     def _anchor(self, point: Floats, start: Floats) -> bool:
         """Make outlines start from the one at a point. Returns whether that has come to rest."""
@@ -121,10 +128,10 @@ class CrossedMarginal(Marginal):
             near = self._parts(self._at_rest(point + step, found, _SLOPE_PASSES)[0])
             centres, scales, _ = self._parts(found)
             slopes.append(np.r_[near[0] - centres, np.log(near[1] / scales)] / size)
-        self.sketching = found, point.copy(), np.array(slopes), NEAR_PASSES, False
+        self.sketching = found, point.copy(), np.array(slopes), PASSES, False
         return moved < _NEARLY_RESTING
 
-    def _is_normal(self, point: Floats, rng: np.random.Generator) -> bool:
+    def _are_all_normal(self, point: Floats, rng: np.random.Generator) -> bool:
         """Whether one step of Newton's method is exact. If so, outlines are made that way."""
         # A product of effects looks quadratic where all are zero, so the step starts elsewhere.
         centres, scales, _ = self._parts(self.sketching[0])
@@ -154,14 +161,14 @@ class CrossedMarginal(Marginal):
         self.made += 1
         if not abs(cells.sum() - logp) < 1e-8 * (1 + np.abs(cells).sum()):
             return None
-        if self._is_normal(point, rng):
+        if self._are_all_normal(point, rng):
             return point
         start, point = self._burn_in(rng), self._means[: len(point)]
         return point if self._anchor(point, start) else None
 
     def hills(self, point: Floats, rng: np.random.Generator) -> int:
         """Count the places where Newton's method comes to rest, up to two, from several starts."""
-        if (was_normal := self.sketching[4]) and self._is_normal(point, rng):
+        if (was_normal := self.sketching[4]) and self._are_all_normal(point, rng):
             return 1
         if not self._anchor(point, self._burn_in(rng) if was_normal else self._sketch(point)):
             return 0
@@ -204,13 +211,15 @@ class CrossedMarginal(Marginal):
     def charged(self, points: Floats) -> tuple[Floats, int]:
         """See `Density`."""
         before, masses = self.made, np.empty(len(points))
-        *_, passes, normal = self.sketching
-        rough = passes * self.crossing.pass_price(normal)[0]
+        start, origin, slopes, passes, normal = self.sketching
+        passes = min(passes, SCOUT_PASSES) if self.wary else passes
+        settings = start, origin, slopes, passes, normal
+        rough = SCOUT_PASSES * self.crossing.pass_price(normal)[0]
         shared = np.empty((len(points), len(self.groups.shared)))
         for n, point in enumerate(points):
-            made, found = self.made, self._sketch(point)
+            made, found = self.made, self._sketch(point, settings)
             shared[n], masses[n] = self._shared(point, found), self._mass(found)
-            if self.wary and not normal and self.made - made >= rough:
+            if self.wary and self.made - made >= rough:
                 masses[n] = -np.inf
         masses[masses > -np.inf] += super().charged(shared[masses > -np.inf])[0]
         return masses, self.made - before

@@ -14,8 +14,11 @@ from .._kernels import groups
 from .._transitions.density import Density
 from .._transitions.grouping import Grouping, lattice, stencil_size
 
-# Newton's steps to standardise the effects: from afar, and from the frame of a typical point.
-FAR_PASSES, NEAR_PASSES = 12, 5
+# The most of Newton's steps that standardise the effects. One or two are usual, but a chain sticks
+# in any tail where they run out. A scout has gone astray if it needs the second number.
+PASSES, SCOUT_PASSES = 30, 12
+# Conditionals are normal if, this many SDs out, their parabolas are right to this share.
+_FAR, _EXACT = 100.0, 1e-6
 # Gauss-Hermite nodes for each effect, in blocks of one and two. Larger blocks get two on each axis.
 _NODES = {1: 5, 2: 3}
 # The evidence takes the fewest of these draws a group that keep a log weight's variance below this.
@@ -46,7 +49,7 @@ class Marginal(Density):
         The frame that Newton's method begins from. While `following`, it is the best point's so
         far.
     wary : bool
-        Whether a point counts as impossible if Newton's method takes all its passes there. That is
+        Whether a point counts as impossible if Newton's method takes `SCOUT_PASSES` there. That is
         for scouts, which would otherwise climb on rough values far from the posterior.
     """
 
@@ -56,7 +59,7 @@ class Marginal(Density):
         self.prior_centre = density.prior_centre[self.columns]
         self.prior_spread = density.prior_spread[self.columns]
         self.start = grouping.frame_around(point[grouping.blocks], np.ones(grouping.blocks.shape))
-        self.passes, self.nodes = FAR_PASSES, quadrature(len(grouping.blocks))
+        self.passes, self.nodes = PASSES, quadrature(len(grouping.blocks))
         self.made, self.wary = 0, False
 
     @property
@@ -65,8 +68,8 @@ class Marginal(Density):
         return self.passes * stencil_size(len(self.groups.blocks)) + len(self.nodes)
 
     @property
-    def usual_price(self) -> int:
-        """What a value takes near the mode, which is about what a sweep does."""
+    def usual_price(self) -> int:  # type: ignore[override]
+        """See `Density`. This is about what a sweep takes."""
         size = len(self.groups.blocks)
         return stencil_size(size) + len(quadrature(size))
 
@@ -84,6 +87,12 @@ class Marginal(Density):
         shared, self.following = self.completed(point), False
         for _ in range(2):
             self.start = self.frame_at(shared)
+
+    def is_normal(self, shared: Floats, rng: np.random.Generator) -> bool:
+        """Whether every group's conditional is normal, at the point where `start` has settled."""
+        z = _FAR * rng.standard_normal(self.groups.blocks.shape)
+        drops = self.start[groups.DENSITY] - self.values(shared, self.start, z)[:-1]
+        return bool((np.abs(drops - (z**2).sum(axis=0) / 2) < _EXACT * _FAR**2).all())
 
     def survey(self, point: Floats, rng: np.random.Generator) -> tuple[Floats, Floats, float]:
         """Return the effects' centres and SDs, and what the sweep's own height lacks of a value."""
@@ -129,11 +138,12 @@ class Marginal(Density):
         before, values = self.made, np.full(len(points), -np.inf)
         frame, best = np.empty(self.start.shape), self.start
         stencil = stencil_size(len(self.groups.blocks))
+        passes = min(self.passes, SCOUT_PASSES) if self.wary else self.passes
         with self.groups.tape.workspace() as workspace:
             for n, shared in enumerate(points):
-                made = groups.standardise(workspace, shared, self.start, frame, self.passes)
+                made = groups.standardise(workspace, shared, self.start, frame, passes)
                 self.made += made
-                if self.wary and self.passes > 1 and made == self.passes * stencil:
+                if self.wary and made == SCOUT_PASSES * stencil:
                     continue
                 self.made += len(self.nodes)
                 values[n] = groups.integrate(workspace, frame, self.nodes, NO_SEED).sum()

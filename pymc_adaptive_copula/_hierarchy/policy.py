@@ -22,7 +22,7 @@ from .._transitions.stream import Stream
 from .._transitions.sweep import BLOCK_SIZE
 from .checks import MISSED_MASS, is_split_rightly, missed_mass
 from .crossed import CrossedMarginal
-from .marginal import NEAR_PASSES, Marginal, quadrature
+from .marginal import Marginal, quadrature
 from .summary import Summary
 
 # The joint proposal is an option up to this many parameters, or fewer if none is shared...
@@ -122,12 +122,10 @@ class HierarchyPolicy(DefaultPolicy):
             marginal.start,
             len(grouping.blocks),
         )
-        marginal.passes = NEAR_PASSES
         integrals = marginal.integrals(shared, frame, marginal.nodes)
         skew = np.abs(integrals - marginal.integrals(shared, frame, quadrature(size, 1)))[:-1]
         missed = 0 * skew
-        if skew.max() < 1e-9 * (1 + np.abs(integrals).max()):
-            # The conditionals are normal, so one parabola is exact.
+        if marginal.is_normal(shared, rng):
             marginal.passes, marginal.nodes = 1, quadrature(size, 1)
         else:
             missed = missed_mass(marginal, density, shared, integrals[:-1], rng)

@@ -26,6 +26,8 @@ _STENCIL = math.sqrt(3.0)
 _SETTLED_MEAN, _SETTLED_MOST = 0.4, 9.0
 # A step that lost this much log density is taken back to this share of its length.
 _OVERSHOT, _RETREAT = 3.0, 0.25
+# A skewed group's scale can swing for ever. A step that undoes this share of the last is halved.
+_SWING = 0.5
 # z = WIDTH s / (1 - s^2)^(1/4) for uniform s is nearly normal in its bulk, with the tails of a t4.
 WIDTH = 1.25
 # A run of rejections matters once it is this long, and this share of the sweeps so far.
@@ -100,6 +102,22 @@ def _newton(values: Floats, j: int, size: int, root: Floats, step: Floats) -> bo
     return concave
 
 
+@inlined
+def _log_determinant(root: Floats) -> float:
+    product = 1.0
+    for i in range(len(root)):
+        product *= root[i, i]
+    return math.log(product)
+
+
+@inlined
+def _halve(root: Floats, step: Floats) -> None:
+    for i in range(len(root)):
+        step[i] /= 2
+        for m in range(i + 1):
+            root[i, m] = (root[i, m] + (i == m)) / 2
+
+
 @kernel
 def standardise(
     workspace: Workspace, shared: Floats, start: Floats, frame: Floats, passes: int
@@ -125,8 +143,12 @@ def standardise(
                     frame[i, j] = last[i, j] + _RETREAT * (frame[i, j] - last[i, j])
                 most = np.inf
                 continue
-            concave, rise, change, stretch = _newton(values, j, size, root, step), 0.0, 0.0, 1.0
-            last[DENSITY, j] = values[0, j]
+            concave, rise, change = _newton(values, j, size, root, step), 0.0, 0.0
+            shrinkage = _log_determinant(root)
+            if done and shrinkage * last[LOG_VOLUME, j] < -_SWING * last[LOG_VOLUME, j] ** 2:
+                _halve(root, step)
+                shrinkage = _log_determinant(root)
+            last[DENSITY, j], last[LOG_VOLUME, j] = values[0, j], shrinkage
             for i in range(size):
                 first, last[CENTRES + i, j] = CENTRES + size + i * size, frame[CENTRES + i, j]
                 for m in range(size):
@@ -135,9 +157,9 @@ def standardise(
                         entry -= frame[first + p, j] * root[m, p]
                     frame[first + m, j] = entry = entry / root[m, m]
                     frame[CENTRES + i, j] += entry * step[m]
-                rise, stretch = rise + step[i] ** 2, stretch * root[i, i]
+                rise += step[i] ** 2
                 change += step[i] ** 2 + (root[i, i] - 1 / root[i, i]) ** 2
-            frame[LOG_VOLUME, j] -= math.log(stretch)
+            frame[LOG_VOLUME, j] -= shrinkage
             frame[DENSITY, j] = values[0, j] + (rise / 2 if concave else 0.0)
             total, most = total + change, max(most, change if concave else _SETTLED_MOST)
         if total < _SETTLED_MEAN * count and most < _SETTLED_MOST:

@@ -38,8 +38,10 @@ _MOST_GROWTH = 100.0
 _REACH = 3.0
 # Levenberg's damping, as shares of the diagonal, until the Hessian is definite.
 _DAMPINGS = (0.0, 1e-3, 1e-2, 0.1, 0.5, 2.0, 10.0, 1e3)
-# A long step that loses this much is tried at so many lengths, each this share of the last.
-_OVERSHOT, LINE_TRIES, _RETREAT = 1.0, 6, 0.3
+# A long step that loses this much is tried again, at each of these shares of its last length. From
+# far below a large count, it is too long by thousands of times.
+_OVERSHOT, _RETREATS = 1.0, (0.3, 0.3, 0.1, 0.1, 0.03, 0.0)
+LINE_TRIES = len(_RETREATS)
 
 
 @inlined
@@ -67,21 +69,22 @@ def _nodes(plan: Plan, factor: Floats, normal: bool) -> Floats:
 def _stencil(
     workspace: Workspace, plan: Plan, centres: Floats, steps: Floats, nodes: Floats
 ) -> Floats:
-    """Sum each cell over the nodes: there, a step either way by each colour, and by each pair."""
+    """Sum each cell over the nodes: there, and a step either way by each colour and each pair."""
     (count, cells), colours = plan[0].shape, plan[2]
-    sums, point = np.zeros(((count + 1) * (count + 2) // 2, cells)), np.empty(len(centres))
+    sums, point = np.zeros((1 + count * (count + 1), cells)), np.empty(len(centres))
     for node in nodes:
-        n = 0
-        for first in range(-1, count):
-            for second in range(-1 if first < 0 else -2, max(first, 0)):
-                sign = -1.0 if second == -1 else 1.0
-                for i in range(len(point)):
-                    moved = sign * (colours[i] == first) + (colours[i] == second)
-                    point[i] = centres[i] + node[i] + moved * steps[i]
-                write_late(workspace, point)
-                values, row, n = play_late(workspace), sums[n], n + 1
-                for t in range(cells):
-                    row[t] += values[t]
+        first = second = 0
+        for n in range(len(sums)):
+            sign = 0.0 if n == 0 else (1.0 if n % 2 else -1.0)
+            for i in range(len(point)):
+                moved = (colours[i] == first) | (colours[i] == second)
+                point[i] = centres[i] + node[i] + sign * moved * steps[i]
+            write_late(workspace, point)
+            values, row = play_late(workspace), sums[n]
+            for t in range(cells):
+                row[t] += values[t]
+            if sign < 0:
+                first, second = (first + 1, 0) if second == first else (first, second + 1)
     return sums
 
 
@@ -91,17 +94,23 @@ def _derivatives(plan: Plan, sums: Floats, steps: Floats, weight: float) -> tupl
     members, places, _, pattern, _, _ = plan
     starts, rows = pattern[:2]
     gradient, precision = np.zeros(len(steps) + 1), np.zeros(len(rows) + 1)
-    middle, n, pair = sums[0], 1, 0
+    middle, drops = sums[0], np.empty(places.shape)
+    for pair in range(len(drops)):
+        ahead, behind, drop = sums[2 * pair + 1], sums[2 * pair + 2], drops[pair]
+        for t in range(len(middle)):
+            drop[t] = (middle[t] - ahead[t]) + (middle[t] - behind[t])
     for a in range(len(members)):
-        ahead, behind, owners, diagonal = sums[n], sums[n + 1], members[a], places[pair + a]
+        alone = a * (a + 3) // 2
+        ahead, behind, owners = sums[2 * alone + 1], sums[2 * alone + 2], members[a]
+        own, diagonal = drops[alone], places[alone]
         for t in range(len(middle)):
             gradient[owners[t]] += ahead[t] - behind[t]
-            precision[diagonal[t]] += (middle[t] - ahead[t]) + (middle[t] - behind[t])
+            precision[diagonal[t]] += own[t]
         for b in range(a):
-            both, other, place = sums[n + 2 + b], sums[1 + b * (b + 3) // 2], places[pair + b]
+            pair = alone - a + b
+            both, other, place = drops[pair], drops[b * (b + 3) // 2], places[pair]
             for t in range(len(middle)):
-                precision[place[t]] += (ahead[t] - both[t]) + (other[t] - middle[t])
-        n, pair = n + 2 + a, pair + a + 1
+                precision[place[t]] += (both[t] - own[t] - other[t]) / 2
     inverses = np.empty(len(steps))
     for j in range(len(steps)):
         inverses[j] = 1 / steps[j]
@@ -184,7 +193,7 @@ def _newton(workspace: Workspace, plan: Plan, outline: Floats, normal: bool) -> 
             break
         outline[HEIGHT] = height
         for i in range(count):
-            step[i] *= _RETREAT * (attempt < LINE_TRIES - 1)
+            step[i] *= _RETREATS[attempt]
     for i in range(count):
         centres[i] += step[i] if abs(step[i]) < np.inf else 0.0
     return made, settled

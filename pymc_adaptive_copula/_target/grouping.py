@@ -21,8 +21,8 @@ _LARGEST_BLOCK = 5
 _FEWEST_LEVELS, _FEWEST_FIXED_LEVELS = 3, 16
 # The multiplications in a factorisation of the effects' Hessian. These take about 30 ms.
 _MOST_WORK = 5e7
-# With fewer groups or parameters than these, one joint proposal does as well.
-FEWEST_GROUPS, _FEWEST_PARAMETERS = 6, 10
+# Fewer groups than this are carried only if their scale is unknown, which makes a funnel.
+_MANY_GROUPS = 6
 
 
 def find_grouping(
@@ -37,9 +37,9 @@ def find_grouping(
     layout = graph.layout
     sizes = {name: len(layout.columns([name])) for name in layout.names}
     names = named or sorted(
-        (n for n in sizes if sizes[n] >= FEWEST_GROUPS), key=lambda n: -sizes[n]
+        (n for n in sizes if sizes[n] >= _FEWEST_LEVELS), key=lambda n: -sizes[n]
     )
-    if not names or (named is None and layout.size < _FEWEST_PARAMETERS):
+    if not names:
         return None
     circuit, _, outputs = traced(graph, data)
     dependence = Dependence(circuit, np.concatenate([o.ravel() for o in outputs]), layout.size)
@@ -52,8 +52,13 @@ def find_grouping(
                 "the others."
             )
     else:
-        blocks = _most_effects(dependence, [layout.columns([name]) for name in names])
-        if blocks.shape[1] < FEWEST_GROUPS:
+        variables = {name: layout.columns([name]) for name in names}
+        large = [each for each in variables.values() if len(each) >= _MANY_GROUPS]
+        blocks = _most_effects(dependence, large, _MANY_GROUPS)
+        if blocks.shape[1] < _MANY_GROUPS:
+            scaled = [c for n, c in variables.items() if n in centred or dependence.is_scaled(c)]
+            blocks = _most_effects(dependence, scaled, _FEWEST_LEVELS)
+        if blocks.shape[1] < _FEWEST_LEVELS:
             return None
     shared = np.setdiff1d(np.arange(layout.size), blocks)
     tape = link(circuit, [shared, blocks.ravel()], dependence.totals(blocks), batched=False)
@@ -63,7 +68,7 @@ def find_grouping(
     return Grouping(tape, shared, np.ascontiguousarray(blocks), tuple(carried), crossing)
 
 
-def _most_effects(dependence: Dependence, variables: list[Ints]) -> Ints:
+def _most_effects(dependence: Dependence, variables: list[Ints], fewest: int) -> Ints:
     best = np.empty((1, 0), np.int64)
     for first, columns in enumerate(variables):
         if sum(map(len, variables[first:])) <= best.size:
@@ -71,9 +76,10 @@ def _most_effects(dependence: Dependence, variables: list[Ints]) -> Ints:
         blocks = dependence.blocks(columns, _LARGEST_BLOCK)
         for more in variables[first + 1 :] if blocks.size else ():
             joined = dependence.blocks(np.concatenate([columns, more]), _LARGEST_BLOCK)
-            if joined.size > blocks.size and joined.shape[1] >= FEWEST_GROUPS:
+            if joined.size > blocks.size and joined.shape[1] >= fewest:
                 blocks, columns = joined, np.concatenate([columns, more])
-        best = max(best, blocks, key=np.size)
+        if blocks.shape[1] >= fewest:
+            best = max(best, blocks, key=np.size)
     return best
 
 

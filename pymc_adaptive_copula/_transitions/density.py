@@ -23,13 +23,13 @@ class Density:
         The number of effects that `estimate` integrates out; 0 if there is no `estimate`.
     costly : bool
         Whether it runs a user's own code.
-    price : int
-        The most evaluations of the model that one value can take.
+    price, usual_price : int
+        The most evaluations of the model that one value can take, and what one near the mode does.
     """
 
     integrated = 0
     costly = False
-    price = 1
+    price = usual_price = 1
 
     def __init__(self, function: Callable[[Floats], Floats], dim: int) -> None:
         self._function = function

@@ -45,7 +45,7 @@ class Crossing:
 
     def pass_price(self, normal: bool) -> tuple[int, int]:
         """Return the usual evaluations in one of Newton's steps, and the most."""
-        nodes, stencil = 1 if normal else 2 * self.plan[4], stencil_size(len(self.plan[0]))
+        nodes, stencil = 1 if normal else 2 * self.plan[4], 1 + 2 * len(self.plan[1])
         return nodes * stencil, nodes * (stencil + LINE_TRIES)
 
 
