@@ -13,7 +13,7 @@ from .._transitions.grouping import Grouping
 from .._transitions.groups import CarryingSweep
 from .._transitions.state import State
 from .burn_in import burn_in, burn_in_price
-from .marginal import PASSES, SCOUT_PASSES, Marginal
+from .marginal import Marginal
 
 # Effects are normal if a second step of Newton's method moves nothing by this many SDs.
 _EXACT = 1e-5
@@ -21,8 +21,10 @@ _EXACT = 1e-5
 _RESTING, _NEARLY_RESTING = 0.02, 1.0
 # A step that is within this ratio of the last one is no progress, and is taken by half.
 _SLOW = 0.7
-# Its passes: to come to rest, to measure a slope, and to settle at a usual point.
-_RESTING_PASSES, _SLOPE_PASSES, _USUAL_PASSES = 30, 5, 2
+# Its passes: to come to rest, and to measure a slope.
+_RESTING_PASSES, _SLOPE_PASSES = 30, 5
+# Those that an outline usually takes, that show a scout to have gone astray, and the most.
+_USUAL_PASSES, _SCOUT_PASSES, _PASSES = 2, 5, 20
 # This many more climbs look for a second mode: one at least this many SDs off, in some effect, and
 # at most this many nats lighter.
 _RESTARTS, _APART, _LIGHTER = 6, 3.0, 8.0
@@ -58,7 +60,7 @@ class CrossedMarginal(Marginal):
         # The means and conditional SDs of the shared parameters and the effects, as first known.
         self._means, self._scales = point[np.r_[self.columns, crossing.columns]], np.empty(0)
         start = crossing.outline_around(point[crossing.columns], np.ones(self._count))
-        self.sketching = self._from(start, PASSES, False)
+        self.sketching = self._from(start, _PASSES, False)
 
     @property
     def _count(self) -> int:
@@ -128,7 +130,7 @@ class CrossedMarginal(Marginal):
             near = self._parts(self._at_rest(point + step, found, _SLOPE_PASSES)[0])
             centres, scales, _ = self._parts(found)
             slopes.append(np.r_[near[0] - centres, np.log(near[1] / scales)] / size)
-        self.sketching = found, point.copy(), np.array(slopes), PASSES, False
+        self.sketching = found, point.copy(), np.array(slopes), _PASSES, False
         return moved < _NEARLY_RESTING
 
     def _are_all_normal(self, point: Floats, rng: np.random.Generator) -> bool:
@@ -212,9 +214,9 @@ class CrossedMarginal(Marginal):
         """See `Density`."""
         before, masses = self.made, np.empty(len(points))
         start, origin, slopes, passes, normal = self.sketching
-        passes = min(passes, SCOUT_PASSES) if self.wary else passes
+        passes = min(passes, _SCOUT_PASSES) if self.wary else passes
         settings = start, origin, slopes, passes, normal
-        rough = SCOUT_PASSES * self.crossing.pass_price(normal)[0]
+        rough = _SCOUT_PASSES * self.crossing.pass_price(normal)[0]
         shared = np.empty((len(points), len(self.groups.shared)))
         for n, point in enumerate(points):
             made, found = self.made, self._sketch(point, settings)

@@ -16,7 +16,7 @@ from .._transitions.grouping import Grouping, lattice, stencil_size
 
 # The most of Newton's steps that standardise the effects. One or two are usual, but a chain sticks
 # in any tail where they run out. A scout has gone astray if it needs the second number.
-PASSES, SCOUT_PASSES = 30, 12
+_PASSES, _SCOUT_PASSES = 30, 12
 # Conditionals are normal if, this many SDs out, their parabolas are right to this share.
 _FAR, _EXACT = 100.0, 1e-6
 # Gauss-Hermite nodes for each effect, in blocks of one and two. Larger blocks get two on each axis.
@@ -49,7 +49,7 @@ class Marginal(Density):
         The frame that Newton's method begins from. While `following`, it is the best point's so
         far.
     wary : bool
-        Whether a point counts as impossible if Newton's method takes `SCOUT_PASSES` there. That is
+        Whether a point counts as impossible if Newton's method takes `_SCOUT_PASSES` there. That is
         for scouts, which would otherwise climb on rough values far from the posterior.
     """
 
@@ -59,7 +59,7 @@ class Marginal(Density):
         self.prior_centre = density.prior_centre[self.columns]
         self.prior_spread = density.prior_spread[self.columns]
         self.start = grouping.frame_around(point[grouping.blocks], np.ones(grouping.blocks.shape))
-        self.passes, self.nodes = PASSES, quadrature(len(grouping.blocks))
+        self.passes, self.nodes = _PASSES, quadrature(len(grouping.blocks))
         self.made, self.wary = 0, False
 
     @property
@@ -138,12 +138,12 @@ class Marginal(Density):
         before, values = self.made, np.full(len(points), -np.inf)
         frame, best = np.empty(self.start.shape), self.start
         stencil = stencil_size(len(self.groups.blocks))
-        passes = min(self.passes, SCOUT_PASSES) if self.wary else self.passes
+        passes = min(self.passes, _SCOUT_PASSES) if self.wary else self.passes
         with self.groups.tape.workspace() as workspace:
             for n, shared in enumerate(points):
                 made = groups.standardise(workspace, shared, self.start, frame, passes)
                 self.made += made
-                if self.wary and made == SCOUT_PASSES * stencil:
+                if self.wary and made == _SCOUT_PASSES * stencil:
                     continue
                 self.made += len(self.nodes)
                 values[n] = groups.integrate(workspace, frame, self.nodes, NO_SEED).sum()

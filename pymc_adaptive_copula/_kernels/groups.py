@@ -26,8 +26,8 @@ _STENCIL = math.sqrt(3.0)
 _SETTLED_MEAN, _SETTLED_MOST = 0.4, 9.0
 # A step that lost this much log density is taken back to this share of its length.
 _OVERSHOT, _RETREAT = 3.0, 0.25
-# A skewed group's scale can swing for ever. A step that undoes this share of the last is halved.
-_SWING = 0.5
+# A skewed group's scale can swing for ever. A swing back by this much in its log is halved.
+_SWING = 0.3
 # z = WIDTH s / (1 - s^2)^(1/4) for uniform s is nearly normal in its bulk, with the tails of a t4.
 WIDTH = 1.25
 # A run of rejections matters once it is this long, and this share of the sweeps so far.
@@ -145,9 +145,9 @@ def standardise(
                 continue
             concave, rise, change = _newton(values, j, size, root, step), 0.0, 0.0
             shrinkage = _log_determinant(root)
-            if done and shrinkage * last[LOG_VOLUME, j] < -_SWING * last[LOG_VOLUME, j] ** 2:
+            if done and shrinkage * last[LOG_VOLUME, j] < -(_SWING**2):
                 _halve(root, step)
-                shrinkage = _log_determinant(root)
+                shrinkage, most = _log_determinant(root), np.inf
             last[DENSITY, j], last[LOG_VOLUME, j] = values[0, j], shrinkage
             for i in range(size):
                 first, last[CENTRES + i, j] = CENTRES + size + i * size, frame[CENTRES + i, j]

@@ -28,7 +28,8 @@ Settings = tuple[Floats, Floats, Floats, int, bool]
 # An outline is a flat array: the crossed effects' log volume, the log integral over all effects but
 # for a constant, then the three `parts`.
 VOLUME, HEIGHT, _HEAD = 0, 1, 2
-# Differences this short, in SDs, are derivatives. Longer ones would not cancel along a ridge.
+# Central differences this short, in SDs, are derivatives. Longer ones, or those to one side, would
+# not cancel along a ridge.
 _SHORT = 1e-3
 # An outline has settled if its mean and its largest squared change are below these, in SDs.
 _SETTLED_MEAN, _SETTLED_MOST = 0.5, 9.0
@@ -67,7 +68,7 @@ def _nodes(plan: Plan, factor: Floats, normal: bool) -> Floats:
 
 @kernel
 def _stencil(
-    workspace: Workspace, plan: Plan, centres: Floats, steps: Floats, nodes: Floats
+    workspace: Workspace, plan: Plan, centres: Floats, steps: Floats, nodes: Floats, normal: bool
 ) -> Floats:
     """Sum each cell over the nodes: there, and a step either way by each colour and each pair."""
     (count, cells), colours = plan[0].shape, plan[2]
@@ -76,16 +77,30 @@ def _stencil(
         first = second = 0
         for n in range(len(sums)):
             sign = 0.0 if n == 0 else (1.0 if n % 2 else -1.0)
-            for i in range(len(point)):
-                moved = (colours[i] == first) | (colours[i] == second)
-                point[i] = centres[i] + node[i] + sign * moved * steps[i]
-            write_late(workspace, point)
-            values, row = play_late(workspace), sums[n]
-            for t in range(cells):
-                row[t] += values[t]
+            if not (normal and sign < 0 and first != second):
+                for i in range(len(point)):
+                    moved = (colours[i] == first) | (colours[i] == second)
+                    point[i] = centres[i] + node[i] + sign * moved * steps[i]
+                write_late(workspace, point)
+                values, row = play_late(workspace), sums[n]
+                for t in range(cells):
+                    row[t] += values[t]
             if sign < 0:
                 first, second = (first + 1, 0) if second == first else (first, second + 1)
+    if normal:
+        _mirror(sums, count)
     return sums
+
+
+@inlined
+def _mirror(sums: Floats, count: int) -> None:
+    """Fill in each pair's step back, which for a parabola follows from the other steps."""
+    for a in range(count):
+        for b in range(a):
+            pair, i, j = a * (a + 1) + 2 * b + 1, a * (a + 3) + 1, b * (b + 3) + 1
+            for t in range(sums.shape[1]):
+                rise = (sums[i, t] - sums[i + 1, t]) + (sums[j, t] - sums[j + 1, t])
+                sums[pair + 1, t] = sums[pair, t] - rise
 
 
 @kernel
@@ -173,8 +188,9 @@ def _newton(workspace: Workspace, plan: Plan, outline: Floats, normal: bool) -> 
     nodes, before, steps = _nodes(plan, factor, normal), scales.copy(), scales.copy()
     for i in range(count):
         steps[i] *= 1.0 if normal else _SHORT
-    sums = _stencil(workspace, plan, centres, steps, nodes)
-    made, height = len(sums) * len(nodes), added(sums[0]) / len(nodes)
+    sums = _stencil(workspace, plan, centres, steps, nodes, normal)
+    colours, height = len(plan[0]), added(sums[0]) / len(nodes)
+    made = len(nodes) * (len(sums) - normal * colours * (colours - 1) // 2)
     step, precision = _derivatives(plan, sums, steps, 1 / len(nodes))
     usable, definite = _refactor(pattern, precision, scales, factor)
     if not (usable and abs(height) < np.inf):

@@ -45,7 +45,8 @@ class Crossing:
 
     def pass_price(self, normal: bool) -> tuple[int, int]:
         """Return the usual evaluations in one of Newton's steps, and the most."""
-        nodes, stencil = 1 if normal else 2 * self.plan[4], 1 + 2 * len(self.plan[1])
+        colours, nodes = len(self.plan[0]), 1 if normal else 2 * self.plan[4]
+        stencil = stencil_size(colours) if normal else 1 + colours * (colours + 1)
         return nodes * stencil, nodes * (stencil + LINE_TRIES)
 
 
