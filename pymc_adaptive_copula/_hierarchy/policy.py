@@ -15,7 +15,7 @@ from .._kernels import groups
 from .._proposals.weighted import WeightedSample
 from .._proposals.with_effects import WithEffects
 from .._transitions.density import Density
-from .._transitions.grouping import Grouping
+from .._transitions.grouping import MANY_GROUPS, Grouping
 from .._transitions.groups import CarryingSweep
 from .._transitions.state import Draws, State
 from .._transitions.stream import Stream
@@ -30,6 +30,8 @@ _JOINT_DIMENSIONS, _JOINT_WITHOUT_SHARED = 50, 20
 # ...and the better one if it would diverge by less than this from the effects' conditionals.
 # That is measured at a few typical points, which understate what a funnel does further out.
 _JOINT_DIVERGENCE = 0.02
+# With few groups its maps follow a mild funnel, and its marginals fit skew better than a sweep.
+_FEW_GROUPS_DIVERGENCE = 0.15
 # The default budget, in usual values of the marginal density.
 _BASE_VALUES, _VALUES_PER_COVARIANCE = 50_000, 30
 # What the checks before and after the fit may take, in the marginal's dearest values.
@@ -138,7 +140,10 @@ class HierarchyPolicy(DefaultPolicy):
         elif may_be_joint and self._shared and self._shared.rounds:
             points = self._shared.rounds.proposal.sample(rng, 10 + 3 * len(marginal.columns))
             divergence = Summary.of(marginal, points, rng).divergence
-            self._joint = divergence + skew.sum() < _JOINT_DIVERGENCE
+            if grouping.blocks.shape[1] < MANY_GROUPS:
+                self._joint = divergence - skew.sum() < _FEW_GROUPS_DIVERGENCE
+            else:
+                self._joint = divergence + skew.sum() < _JOINT_DIVERGENCE
 
     def _keeps(self, marginal: CrossedMarginal, rng: np.random.Generator) -> bool:
         """Whether crossed effects are still to be carried. If not, they count as shared."""

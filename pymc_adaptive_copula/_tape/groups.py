@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from .._arrays import Array, Ints
+from .._arrays import Array, Ints, is_uniform
 from .circuit import Circuit, Node
 from .sums import Expansion
 
@@ -96,10 +96,14 @@ class Dependence:
         labels[terms] = kinds.ravel()
         return self._sums_by(labels, members.shape[1] - 1), -members[::-1]
 
-    def is_scaled(self, chosen: Ints) -> bool:
-        """Whether some `chosen` input is multiplied by another unknown, as when not centred."""
+    def is_scaled(self, chosen: Ints, alike: bool = False) -> bool:
+        """Whether some `chosen` input is multiplied by another unknown, as when not centred.
+
+        If `alike`, that must be the same unknown for all elements of a product.
+        """
         for node in self._circuit.nodes:
-            if node.kind in ("mul", "dot"):
+            by_one = node.kind == "mul" and (not alike or any(map(is_uniform, node.operands)))
+            if by_one or node.kind == "dot":
                 own = [np.isin(operand, chosen) for operand in node.operands]
                 if ((own[0] != own[1]) & (np.minimum(*node.operands) >= 0)).any():
                     return True

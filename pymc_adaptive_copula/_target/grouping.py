@@ -10,19 +10,17 @@ from .._kernels.sparse import filled_pattern, positions
 from .._tape.circuit import Circuit
 from .._tape.groups import Dependence
 from .._tape.link import link
-from .._transitions.grouping import MOST_COLOURS, Crossing, Grouping
+from .._transitions.grouping import MANY_GROUPS, MOST_COLOURS, Crossing, Grouping
 from .evaluators import traced
 from .graph import Graph
 from .layout import Layout
 
 # A block of k effects costs (k + 1)(k + 2) / 2 evaluations to standardise.
 _LARGEST_BLOCK = 5
-# A further factor is worth carrying from this many levels if its scale is unknown, and if not.
+# A factor is worth carrying from this many levels, and a further one of known scale from more.
 _FEWEST_LEVELS, _FEWEST_FIXED_LEVELS = 3, 16
 # The multiplications in a factorisation of the effects' Hessian. These take about 30 ms.
 _MOST_WORK = 5e7
-# Fewer groups than this are carried only if their scale is unknown, which makes a funnel.
-_MANY_GROUPS = 6
 
 
 def find_grouping(
@@ -53,10 +51,14 @@ def find_grouping(
             )
     else:
         variables = {name: layout.columns([name]) for name in names}
-        large = [each for each in variables.values() if len(each) >= _MANY_GROUPS]
-        blocks = _most_effects(dependence, large, _MANY_GROUPS)
-        if blocks.shape[1] < _MANY_GROUPS:
-            scaled = [c for n, c in variables.items() if n in centred or dependence.is_scaled(c)]
+        large = [each for each in variables.values() if len(each) >= MANY_GROUPS]
+        blocks = _most_effects(dependence, large, MANY_GROUPS)
+        if blocks.shape[1] < MANY_GROUPS:
+            scaled = [
+                columns
+                for name, columns in variables.items()
+                if name in centred or dependence.is_scaled(columns, alike=True)
+            ]
             blocks = _most_effects(dependence, scaled, _FEWEST_LEVELS)
         if blocks.shape[1] < _FEWEST_LEVELS:
             return None

@@ -11,6 +11,8 @@ from .._tape.tape import Tape
 
 # The most effects that may meet in one term. Their Hessian takes half its square in evaluations.
 MOST_COLOURS = 12
+# Fewer groups than this are carried only where an unknown scale makes a funnel.
+MANY_GROUPS = 6
 
 
 @dataclass(frozen=True, eq=False)
