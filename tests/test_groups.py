@@ -227,6 +227,39 @@ def test_effects_that_are_nearly_normal_at_the_mode_are_not_taken_for_normal(poi
     assert marginal.is_normal(shared, np.random.default_rng(0)) != poisson
 
 
+def test_a_scale_that_is_lost_in_rounding_has_no_mass():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("a", 2, pm.HalfNormal("sd"), shape=12)[GROUP], observed=Y)
+    values = marginal_of(model, Marginal)(-np.arange(0.0, 120, 3)[:, None])
+    assert np.isfinite(values[:9]).all()
+    assert values.argmax() < 2
+
+
+@pytest.mark.parametrize("centred", [False, True])
+def test_a_nonlinear_mixed_model_is_found_from_afar_by_every_chain(centred, messages):
+    """Simulate 25 dose-response curves, each with its own floor, height and midpoint."""
+    rng, doses = np.random.default_rng(1), np.array([0, 1, 3, 10, 30, 100])
+
+    def curves(floor, height, middle, exp):
+        return floor + exp(height) * doses / (exp(middle) + doses)
+
+    def effect(name, mean, sd):
+        mean, sd = pm.Normal(name, mean, sd), pm.HalfNormal(f"{name}_sd", sd / 2)
+        own = pm.Normal(f"{name}_each", *((mean, sd) if centred else (0, 1)), shape=(25, 1))
+        return own if centred else mean + sd * own
+
+    truth = rng.normal([[[10]], [[3.5]], [[2]]], [[[2]], [[0.3]], [[0.6]]], (3, 25, 1))
+    with pm.Model() as model:
+        mean = curves(
+            effect("floor", 0, 20), effect("height", 3, 2), effect("middle", 1, 2), pt.exp
+        )
+        pm.Normal("y", mean, pm.HalfNormal("sd", 5), observed=rng.normal(curves(*truth, np.exp), 2))
+    idata = run(model, chains=4)
+    assert worst_ess(idata, list(idata.posterior.data_vars)) > 1000
+    np.testing.assert_allclose(idata.posterior["height"].mean("draw"), truth[1].mean(), atol=0.1)
+    assert all("NaN" in message for message in messages)
+
+
 def test_thousands_of_groups_match_the_closed_form(messages):
     y = np.random.default_rng(1).normal(1, 2**0.5, 3000)
     with pm.Model() as model:

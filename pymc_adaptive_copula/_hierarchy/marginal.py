@@ -60,7 +60,7 @@ class Marginal(Density):
         self.prior_spread = density.prior_spread[self.columns]
         self.start = grouping.frame_around(point[grouping.blocks], np.ones(grouping.blocks.shape))
         self.passes, self.nodes = _PASSES, quadrature(len(grouping.blocks))
-        self.made, self.wary = 0, False
+        self.made, self.wary, self.width = 0, False, groups.WIDE
 
     @property
     def price(self) -> int:  # type: ignore[override]
@@ -111,11 +111,35 @@ class Marginal(Density):
                 break
         return draws
 
+    def _newton(self) -> groups.Newton:
+        return self.start, min(self.passes, _SCOUT_PASSES) if self.wary else self.passes, self.width
+
+    def _settles(self, shared: Floats) -> bool:
+        made = self.made
+        self.frame_at(shared)
+        return self.made - made < self.passes * stencil_size(len(self.groups.blocks))
+
+    def narrow(self, shared: Floats) -> None:
+        """Go by true derivatives if the density has them, and if effects meet in a group.
+
+        Away from the mode, a wide stencil can lose its way in a curved block, as of a growth curve.
+        """
+        if len(self.groups.blocks) > 1:
+            self.width = groups.NARROW
+            self.width = groups.NARROW if self._settles(shared) else groups.WIDE
+
+    def widen(self, points: Floats) -> None:
+        """Go back to the wide stencil, if that settles at some typical points."""
+        if self.width == groups.NARROW:
+            self.width = groups.WIDE
+            settles = all(self._settles(self.completed(point)) for point in points)
+            self.width = groups.WIDE if settles else groups.NARROW
+
     def frame_at(self, shared: Floats) -> Floats:
         """Standardise the effects."""
         frame = np.empty(self.start.shape)
         with self.groups.tape.workspace() as workspace:
-            self.made += groups.standardise(workspace, shared, self.start, frame, self.passes)
+            self.made += groups.standardise(workspace, self._newton(), shared, frame)
         return frame
 
     def integrals(
@@ -124,7 +148,7 @@ class Marginal(Density):
         """Return each group's log integral by other `nodes`, as `groups.integrate` does."""
         self.made += len(nodes)
         with self.groups.tape.workspace() as workspace:
-            groups.standardise(workspace, shared, frame, frame.copy(), 0)
+            groups.standardise(workspace, (frame, 0, self.width), shared, frame.copy())
             return groups.integrate(workspace, frame, nodes, seed)
 
     def values(self, shared: Floats, frame: Floats, z: Floats) -> Floats:
@@ -138,10 +162,10 @@ class Marginal(Density):
         before, values = self.made, np.full(len(points), -np.inf)
         frame, best = np.empty(self.start.shape), self.start
         stencil = stencil_size(len(self.groups.blocks))
-        passes = min(self.passes, _SCOUT_PASSES) if self.wary else self.passes
+        newton = self._newton()
         with self.groups.tape.workspace() as workspace:
             for n, shared in enumerate(points):
-                made = groups.standardise(workspace, shared, self.start, frame, passes)
+                made = groups.standardise(workspace, newton, shared, frame)
                 self.made += made
                 if self.wary and made == _SCOUT_PASSES * stencil:
                     continue

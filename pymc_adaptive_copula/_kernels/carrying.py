@@ -5,7 +5,17 @@ import math
 import numpy as np
 
 from .._arrays import Array, Floats, Ints
-from .groups import DENSITY, VALUES, added, carry, copy_into, integrate, refresh, write_point
+from .groups import (
+    DENSITY,
+    VALUES,
+    Newton,
+    added,
+    carry,
+    copy_into,
+    integrate,
+    refresh,
+    write_point,
+)
 from .jit import inlined, kernel, pasted
 from .local_moves import (
     ACCEPTANCE,
@@ -97,7 +107,7 @@ def decide(
 @kernel
 def sweep(
     workspaces: tuple[Workspace, Workspace],
-    settings: tuple[tuple[Floats, int], Floats, Floats],
+    settings: tuple[Newton, Floats, Floats],
     flat: Flat,
     columns: tuple[Ints, Ints],
     held: tuple[Floats, Floats, Floats, Floats],

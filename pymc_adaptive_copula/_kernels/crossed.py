@@ -13,6 +13,7 @@ from .carrying import LOGQ, TOP, WEIGHT, Offers, calibrated, decide, offer, or_i
 from .groups import (
     DENSITY,
     VALUES,
+    Newton,
     added,
     adopt,
     carry,
@@ -35,7 +36,7 @@ from .sparse import times_upper
 # shared parameters proper and of the crossed effects.
 Model = tuple[Workspace, Workspace, Plan, Ints, Ints]
 # What tuning has fixed: how frames and outlines are made, the lattice, and the calibration.
-Fixed = tuple[tuple[Floats, int], Settings, Floats, Floats]
+Fixed = tuple[Newton, Settings, Floats, Floats]
 # The state: as in `carrying.sweep`, then the outline and the standardised crossed effects.
 Held = tuple[Floats, Floats, Floats, Floats, Floats, Floats]
 # A walk takes this many rounds, beside which the new outline that it needs costs little.
@@ -69,7 +70,7 @@ def _taken(values: Floats, places: Ints) -> Floats:
 @kernel
 def _weigh(
     model: Model,
-    newton: tuple[Floats, int],
+    newton: Newton,
     proper: Floats,
     outline: Floats,
     lattice: Floats,
@@ -84,14 +85,14 @@ def _weigh(
         norm += z[i] ** 2
     logq = math.lgamma((dof + len(z)) / 2) - math.lgamma(dof / 2)
     logq -= len(z) / 2 * math.log(dof * math.pi) + (dof + len(z)) / 2 * math.log1p(norm / dof)
-    made = standardise(model[0], _joined(model, proper, outline, z), newton[0], frame, newton[1])
+    made = standardise(model[0], newton, _joined(model, proper, outline, z), frame)
     integral = added(integrate(model[0], frame, lattice, state))
     return or_impossible(integral + outline[VOLUME] - logq), made + len(lattice)
 
 
 @kernel
 def _shift(
-    model: Model, newton: tuple[Floats, int], held: Held, step: float, state: Array, result: Floats
+    model: Model, newton: Newton, held: Held, step: float, state: Array, result: Floats
 ) -> float:
     """Take a Crank-Nicolson step in all crossed effects, and return its chance of acceptance."""
     shared, frame, effects, scalars, outline, z = held

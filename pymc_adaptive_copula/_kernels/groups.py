@@ -20,18 +20,24 @@ LOG_VOLUME, DENSITY, CENTRES = 0, 1, 2
 # The rows of a chain's standardised effects: the proposal's 1 / density, the rejections in a row,
 # whether they have ever been too many, then the k values of z.
 SPARSITY, REJECTIONS, STUCK, VALUES = 0, 1, 2, 3
-# The nodes of three-point Gauss-Hermite quadrature: a parabola through them fits the bulk.
-_STENCIL = math.sqrt(3.0)
+# The widths of a stencil, in SDs. The wide one has the nodes of three-point Gauss-Hermite
+# quadrature, whose parabola fits the bulk and spans kinks. The narrow one gives derivatives.
+WIDE, NARROW = math.sqrt(3.0), 0.01
 # A frame has settled if its mean and its largest squared change are below these, in SDs.
 _SETTLED_MEAN, _SETTLED_MOST = 0.4, 9.0
-# A step that lost this much log density is taken back to this share of its length.
-_OVERSHOT, _RETREAT = 3.0, 0.25
+# A step that lost more log density than the width's square is taken back to this share of itself.
+_RETREAT = 0.25
 # A skewed group's scale can swing for ever. A swing back by this much in its log is halved.
 _SWING = 0.3
+# A scale below this share of its centre spans only a few hundred floats.
+_RESOLUTION = 1e-13
 # z = WIDTH s / (1 - s^2)^(1/4) for uniform s is nearly normal in its bulk, with the tails of a t4.
 WIDTH = 1.25
 # A run of rejections matters once it is this long, and this share of the sweeps so far.
 _SHORTEST_RUN, _RUN_SHARE = 100, 0.03
+
+# The frame that Newton's method starts from, its most passes, and its stencil's width.
+Newton = tuple[Floats, int, float]
 
 
 @kernel
@@ -57,7 +63,7 @@ def copy_into(source: Floats, target: Floats) -> None:
 
 
 @kernel
-def _stencil(workspace: Workspace, frame: Floats, size: int) -> Floats:
+def _stencil(workspace: Workspace, frame: Floats, size: int, width: float) -> Floats:
     """Evaluate at the centre, a step either way along each axis, and a step along each pair."""
     z, values = (
         np.empty((size, frame.shape[1])),
@@ -67,7 +73,7 @@ def _stencil(workspace: Workspace, frame: Floats, size: int) -> Floats:
     for first in range(-1, size):
         for second in range(-1 if first < 0 else -2, max(first, 0)):
             for i in range(size):
-                step = _STENCIL * ((i == first) * (-1.0 if second == -1 else 1.0) + (i == second))
+                step = width * ((i == first) * (-1.0 if second == -1 else 1.0) + (i == second))
                 for j in range(z.shape[1]):
                     z[i, j] = step
             copy_into(_evaluate(workspace, frame, z), values[n])
@@ -76,30 +82,38 @@ def _stencil(workspace: Workspace, frame: Floats, size: int) -> Floats:
 
 
 @inlined
-def _newton(values: Floats, j: int, size: int, root: Floats, step: Floats) -> bool:
+def _newton(values: Floats, j: int, width: float, root: Floats, step: Floats) -> bool:
     """Fit one group's parabola: its precision's Cholesky factor, and the step that this whitens."""
     middle, n, concave = values[0, j], 1, True
-    for i in range(size):
+    for i in range(len(step)):
         ahead, behind = values[n, j] - middle, values[n + 1, j] - middle
-        pivot, slope, other = -(ahead + behind) / _STENCIL**2, (ahead - behind) / (2 * _STENCIL), 1
+        curvature, rate = -(ahead + behind) / width**2, (ahead - behind) / (2 * width)
+        pivot, slope, other = curvature, rate, 1
         for m in range(i):
-            cross = (ahead + values[other, j] - values[n + 2 + m, j]) / _STENCIL**2
+            cross = (ahead + values[other, j] - values[n + 2 + m, j]) / width**2
             for p in range(m):
                 cross -= root[i, p] * root[m, p]
             root[i, m], other = cross / root[m, m], other + 2 + m
             pivot, slope = pivot - root[i, m] ** 2, slope - root[i, m] * step[m]
         if not 1e-12 < pivot < 1e300:
-            # Beside a wall the stencil shrinks, and on a convex slope it moves uphill and grows.
-            walled, concave = not abs(ahead + behind) < 1e300, False
-            pivot, slope = (
-                1 / _RETREAT**2 if walled else _RETREAT,
-                0.0 if walled else np.sign(slope),
-            )
+            # Beside a wall the stencil shrinks, and on a straight slope it moves uphill and grows.
+            # Anywhere else this axis goes by its own curvature.
+            concave, pivot, slope = False, abs(curvature), rate
+            if not pivot < 1e300:
+                pivot, slope = 1 / _RETREAT**2, 0.0
+            elif pivot < _RETREAT:
+                pivot, slope = _RETREAT, np.sign(rate)
             for m in range(i):
                 root[i, m] = 0.0
         root[i, i] = math.sqrt(pivot)
         step[i], n = slope / root[i, i], n + 2 + i
     return concave
+
+
+@inlined
+def unless_lost(scale: float, centre: float) -> float:
+    """Return 0, or -inf if an effect would round to its centre and so seem to have endless mass."""
+    return -np.inf if scale < _RESOLUTION * abs(centre) else 0.0
 
 
 @inlined
@@ -119,31 +133,30 @@ def _halve(root: Floats, step: Floats) -> None:
 
 
 @kernel
-def standardise(
-    workspace: Workspace, shared: Floats, start: Floats, frame: Floats, passes: int
-) -> int:
-    """Fill `frame` by Newton's method from `start`, and return the evaluations that took.
+def standardise(workspace: Workspace, newton: Newton, shared: Floats, frame: Floats) -> int:
+    """Fill `frame` by Newton's method, and return the evaluations that took.
 
     The result is a fixed function of `shared`. That is all that exactness needs of it. Its
     densities are those of each parabola's top.
     """
+    start, passes, width = newton
     count, size = frame.shape[1], int(math.sqrt(len(frame) - CENTRES))
     root, step, last = np.empty((size, size)), np.empty(size), np.empty((CENTRES + size, count))
     play_early(workspace, shared)
     copy_into(start, frame)
     for done in range(passes):
-        values, total, most = _stencil(workspace, frame, size), 0.0, 0.0
+        values, total, most = _stencil(workspace, frame, size, width), 0.0, 0.0
         for j in range(count):
             if (
                 done
-                and not values[0, j] > last[DENSITY, j] - _OVERSHOT
+                and not values[0, j] > last[DENSITY, j] - width**2
                 and last[DENSITY, j] > -np.inf
             ):
                 for i in range(CENTRES, CENTRES + size):
                     frame[i, j] = last[i, j] + _RETREAT * (frame[i, j] - last[i, j])
                 most = np.inf
                 continue
-            concave, rise, change = _newton(values, j, size, root, step), 0.0, 0.0
+            concave, rise, change = _newton(values, j, width, root, step), 0.0, 0.0
             shrinkage = _log_determinant(root)
             if done and shrinkage * last[LOG_VOLUME, j] < -(_SWING**2):
                 _halve(root, step)
@@ -163,7 +176,12 @@ def standardise(
             frame[DENSITY, j] = values[0, j] + (rise / 2 if concave else 0.0)
             total, most = total + change, max(most, change if concave else _SETTLED_MOST)
         if total < _SETTLED_MEAN * count and most < _SETTLED_MOST:
-            return (done + 1) * len(values)
+            passes = done + 1
+            break
+    for i in range(size):
+        centres, scales = frame[CENTRES + i], frame[CENTRES + size + i * (size + 1)]
+        for j in range(count):
+            frame[LOG_VOLUME, j] += unless_lost(scales[j], centres[j])
     return passes * (size + 1) * (size + 2) // 2
 
 
@@ -284,7 +302,7 @@ def laplace(frame: Floats) -> float:
 @kernel
 def carry(
     workspace: Workspace,
-    settings: tuple[Floats, int],
+    newton: Newton,
     shared: Floats,
     held: tuple[Floats, Floats],
     other: Floats,
@@ -294,7 +312,7 @@ def carry(
     Returns the groups' change in log density with the Jacobian, the shared terms, `laplace` of the
     new frame, and the evaluations.
     """
-    made = 1 + standardise(workspace, shared, settings[0], other, settings[1])
+    made = 1 + standardise(workspace, newton, shared, other)
     values, height = _evaluate(workspace, other, held[1][VALUES:]), laplace(other)
     change = _carried(values, other, held[0])
     copy_into(values, other[DENSITY])
@@ -331,7 +349,7 @@ def sparsity(z: Floats) -> Floats:
 @kernel
 def adopt(
     workspace: Workspace,
-    settings: tuple[Floats, int],
+    newton: Newton,
     shared: Floats,
     values: Floats,
     held: tuple[Floats, Floats],
@@ -341,7 +359,7 @@ def adopt(
     Returns the shared terms, `laplace` of the frame, and the evaluations.
     """
     frame, effects = held
-    made = 1 + standardise(workspace, shared, settings[0], frame, settings[1])
+    made = 1 + standardise(workspace, newton, shared, frame)
     z, height = standard_values(frame, values), laplace(frame)
     copy_into(z, effects[VALUES:])
     copy_into(sparsity(z), effects[SPARSITY])

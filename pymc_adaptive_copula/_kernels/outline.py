@@ -14,7 +14,7 @@ import numpy as np
 
 from .._arrays import Array, Floats
 from . import vector_math
-from .groups import added, copy_into
+from .groups import added, copy_into, unless_lost
 from .jit import inlined, kernel
 from .player import Workspace, play_early, play_late, write_late
 from .sparse import Pattern, factorise, solve_lower, solve_upper
@@ -249,11 +249,11 @@ def sketch(
         made += cost
         if settled:
             break
-    factor, outline[VOLUME] = parts(outline, len(plan[2]))[2], 0.0
+    (centres, _, factor), outline[VOLUME] = parts(outline, len(plan[2])), 0.0
     for j in range(len(plan[2])):
-        log_scale = -math.log(factor[starts[j]])
+        log_scale = unless_lost(1 / factor[starts[j]], centres[j]) - math.log(factor[starts[j]])
         outline[HEIGHT] += log_scale
-        outline[VOLUME] += log_scale * (j >= plan[4] * plan[5])
+        outline[VOLUME] += log_scale if j >= plan[4] * plan[5] else 0.0
     return made
 
 

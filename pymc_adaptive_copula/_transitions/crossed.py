@@ -89,7 +89,7 @@ class CrossedSweep(CarryingSweep):
 
     def _fixed(self, grouping: Grouping) -> crossed.Fixed:
         nodes = lattice(self.draws, len(grouping.blocks))
-        return (self.start, self.passes), self.sketching, nodes, self.calibration
+        return self._newton, self.sketching, nodes, self.calibration
 
     def run(self, state: State, count: int, density: Density) -> tuple[State, Draws]:
         """See `Transition`."""

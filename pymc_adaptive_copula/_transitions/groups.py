@@ -5,7 +5,7 @@ leaves them nearly independent of the shared parameters, however the model was t
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -38,8 +38,8 @@ class CarryingSweep(Transition):
 
     Attributes
     ----------
-    start, passes
-        Where the standardisation begins, and how many of Newton's steps it may take.
+    start, passes, width
+        See `groups.Newton`.
     draws : int
         The importance draws for each group behind a log weight, as in the paper's section 4.
     calibration : ndarray
@@ -54,6 +54,7 @@ class CarryingSweep(Transition):
     passes: int
     draws: int
     calibration: Floats
+    width: float = field(default=groups.WIDE, kw_only=True)
 
     def check(self) -> None:
         """See `storable`."""
@@ -67,6 +68,10 @@ class CarryingSweep(Transition):
     def most_evaluations(self) -> int:
         """See `Transition`."""
         return self.sweeps * ((1 + ATTEMPTS) * self._carry_price() + self.draws + 1)
+
+    @property
+    def _newton(self) -> groups.Newton:
+        return self.start, self.passes, self.width
 
     def _carry_price(self) -> int:
         return 1 + self.passes * stencil_size(math.isqrt(len(self.start) - CENTRES))
@@ -114,7 +119,7 @@ class CarryingSweep(Transition):
     def _memo(self, grouping: Grouping, point: Floats) -> Floats:
         memo, shared = np.zeros(self._memo_size(grouping)), point[grouping.shared]
         frame, effects, scalars = self._parts(memo, grouping)
-        newton, values = (self.start, self.passes), point[grouping.blocks]
+        newton, values = self._newton, point[grouping.blocks]
         with grouping.tape.workspace() as workspace:
             top, height, _ = groups.adopt(workspace, newton, shared, values, (frame, effects))
         logq = self.proposal.shared.logpdf(shared[None])[0] if self.proposal.shared else 0.0
@@ -131,7 +136,7 @@ class CarryingSweep(Transition):
             lattice(self.draws, len(grouping.blocks)),
             (grouping.shared, grouping.blocks),
         )
-        settings = (self.start, self.passes), nodes, self.calibration
+        settings = self._newton, nodes, self.calibration
         with grouping.tape.workspace() as first, grouping.tape.workspace() as second:
             points, results, log_weights = carrying.sweep(
                 (first, second), settings, self._flat, columns, held, offers, position
