@@ -235,10 +235,10 @@ class CrossedMarginal(Marginal):
         rng: np.random.Generator,
     ) -> tuple[CrossedSweep, State]:
         """Extend a sweep to the crossed effects, with the moves that a short run calls for."""
-        kept = (getattr(plain, field.name) for field in fields(plain) if not field.kw_only)
+        kept = {field.name: getattr(plain, field.name) for field in fields(plain)}
         scales, normal = np.resize(self._scales, len(self._means)), self.sketching[4]
-        own = self.sketching, 1.0, 1, 0, scales, self._outline_price
-        sweep = CrossedSweep(*kept, *own, width=plain.width)  # type: ignore[call-arg]
+        own = {"sketching": self.sketching, "scales": scales, "price": self._outline_price}
+        sweep = CrossedSweep(**kept | own, step=1.0, shifts=1, period=0)
         if normal:
             return sweep, state
         # Such a sweep costs several values of the marginal, and has other moves besides its jump.
