@@ -138,8 +138,8 @@ def groups_stuck(labels: list[str]) -> str:
 def groups_misfit(labels: list[str]) -> str:
     """Say that some groups have mass that their proposal misses."""
     return (
-        f"The effects of {_some(labels)} have a second mode or a very long tail, which their "
-        "proposal seldom reaches, so their draws may be wrong. Try `effects=False`, or NUTS."
+        f"The effects of {_some(labels)} seem to have a second mode, which their proposal "
+        "seldom reaches, so their draws may be wrong. Try `effects=False`, or NUTS."
     )
 
 

@@ -15,7 +15,7 @@ from measuring import errors, worst_ess
 from plain_models import stored_truth
 from pymc_adaptive_copula._hierarchy.marginal import Marginal
 from pymc_adaptive_copula._kernels import carrying as carrying_kernels
-from pymc_adaptive_copula._kernels import groups
+from pymc_adaptive_copula._kernels import frames, groups
 from support import (
     assert_moments,
     assert_same_run,
@@ -132,7 +132,7 @@ def narrowing():
 @pytest.mark.parametrize("broken", [False, True])
 def test_the_harness_fails_just_when_the_jacobian_is_left_out(broken, monkeypatch):
     if broken:
-        row = groups.DENSITY
+        row = frames.DENSITY
         change = numba.njit(lambda values, new, old: values[:-1].sum() - old[row].sum())
         monkeypatch.setattr(groups, "_carried", change)
         monkeypatch.setattr(carrying_kernels, "carry", recompiled(groups.carry))
@@ -140,6 +140,31 @@ def test_the_harness_fails_just_when_the_jacobian_is_left_out(broken, monkeypatc
     step = pac.TCopulaIMH(model=narrowing(), effects=["a"])
     v = run(narrowing(), draws=4000, step=step).posterior["v"].values
     assert (max(z_score(v, 0), z_score(v**2, 1)) > 4.5) == broken
+
+
+@pytest.mark.parametrize("broken", [False, True])
+def test_rescaling_is_exact_just_with_its_jacobian(broken, monkeypatch):
+    """Each of many groups is a funnel, and a chain of its own that starts in equilibrium."""
+    if broken:
+        monkeypatch.setattr(groups, "_log_jacobian", numba.njit(lambda *_: 0.0))
+    rescale = recompiled(groups.rescale) if broken else groups.rescale
+    with pm.Model() as model:
+        pm.Normal("x", 0, pt.exp(pm.Normal("v", shape=5000) / 2), shape=5000)
+    marginal, shared = marginal_of(model, Marginal), np.empty(0)
+    first, second = np.random.default_rng(0).normal(size=(2, 5000))
+    start = np.array([first, np.exp(first / 2) * second])
+    frame, effects = marginal.start.copy(), np.zeros((groups.VALUES + 2, 5000))
+    with marginal.groups.tape.workspace() as workspace:
+        groups.adopt(workspace, (marginal.start, 9, frames.WIDE), shared, start, (frame, effects))
+        state, point = np.ones(1, np.uint64), np.empty(10_000)
+        for _ in range(30):
+            rescale(workspace, frame, effects, state)
+    columns = marginal.groups.shared, marginal.groups.blocks
+    frames.write_point(shared, frame, effects[groups.VALUES :], columns, point)
+    v, x = point.reshape(2, -1)
+    assert (v != first).mean() > 0.99
+    scores = [z_score(u[None] ** k, k - 1) for u in (v, x / np.exp(v / 2)) for k in (1, 2)]
+    assert (max(*scores, z_score(v[None] > 2, stats.norm.sf(2))) > 4.5) == broken
 
 
 def test_simulation_based_calibration_of_a_poisson_mixed_model():

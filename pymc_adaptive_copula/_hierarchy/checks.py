@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 from .._arrays import Array, Floats
-from .._kernels import groups
+from .._kernels import frames, groups
 from .._transitions.density import Density
 from .._transitions.grouping import lattice
 from .._transitions.state import State
@@ -34,7 +34,7 @@ def missed_mass(
     integrals: Floats,
     rng: np.random.Generator,
 ) -> Array:
-    """Estimate the share of each group's mass that lies where its proposal hardly goes."""
+    """Estimate the share of each group's mass that lies past a valley, where no move goes."""
     grouping, frame = marginal.groups, marginal.start
     centre, spread = density.prior_centre[grouping.blocks], density.prior_spread[grouping.blocks]
     found, shifts = np.zeros((2, len(integrals))), rng.random(grouping.blocks.shape)
@@ -49,12 +49,15 @@ def missed_mass(
             log_density = -(normals**2 / 2 + np.log(spread * np.sqrt(2 * np.pi))).sum(axis=0)
             scouts.append(
                 (
-                    groups.standard_values(frame, centre + spread * normals),
-                    log_density + frame[groups.LOG_VOLUME],
+                    frames.standard_values(frame, centre + spread * normals),
+                    log_density + frame[frames.LOG_VOLUME],
                 )
             )
         for total, (z, log_density) in zip(found, scouts):
-            target = marginal.values(shared, frame, z)[:-1] + frame[groups.LOG_VOLUME] - integrals
+            there, halfway = (marginal.values(shared, frame, way * z)[:-1] for way in (1.0, 0.5))
+            target = there + frame[frames.LOG_VOLUME] - integrals
             missed = target + np.log(groups.sparsity(z)) > np.log(_MISSED_WEIGHT)
+            # Rescaling follows a mere tail, however long, but crosses no valley.
+            missed &= ~(halfway > there)
             total += np.where(missed, np.exp(target - log_density) / _SCOUTS, 0.0)
     return found.max(axis=0)

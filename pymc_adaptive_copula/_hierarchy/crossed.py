@@ -237,8 +237,8 @@ class CrossedMarginal(Marginal):
         """Extend a sweep to the crossed effects, with the moves that a short run calls for."""
         kept = {field.name: getattr(plain, field.name) for field in fields(plain)}
         scales, normal = np.resize(self._scales, len(self._means)), self.sketching[4]
-        own = {"sketching": self.sketching, "scales": scales, "price": self._outline_price}
-        sweep = CrossedSweep(**kept | own, step=1.0, shifts=1, period=0)
+        kept |= {"sketching": self.sketching, "scales": scales, "price": self._outline_price}
+        sweep = CrossedSweep(**kept, step=1.0, shifts=1, period=0)
         if normal:
             return sweep, state
         # Such a sweep costs several values of the marginal, and has other moves besides its jump.

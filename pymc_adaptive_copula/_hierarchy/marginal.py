@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
 from .._arrays import Array, Floats
-from .._kernels import groups
+from .._kernels import frames, groups
 from .._transitions.density import Density
 from .._transitions.grouping import Grouping, lattice, stencil_size
 
@@ -60,7 +60,7 @@ class Marginal(Density):
         self.prior_spread = density.prior_spread[self.columns]
         self.start = grouping.frame_around(point[grouping.blocks], np.ones(grouping.blocks.shape))
         self.passes, self.nodes = _PASSES, quadrature(len(grouping.blocks))
-        self.made, self.wary, self.width = 0, False, groups.WIDE
+        self.made, self.wary, self.width = 0, False, frames.WIDE
 
     @property
     def price(self) -> int:  # type: ignore[override]
@@ -91,13 +91,13 @@ class Marginal(Density):
     def is_normal(self, shared: Floats, rng: np.random.Generator) -> bool:
         """Whether every group's conditional is normal, at the point where `start` has settled."""
         z = _FAR * rng.standard_normal(self.groups.blocks.shape)
-        drops = self.start[groups.DENSITY] - self.values(shared, self.start, z)[:-1]
+        drops = self.start[frames.DENSITY] - self.values(shared, self.start, z)[:-1]
         return bool((np.abs(drops - (z**2).sum(axis=0) / 2) < _EXACT * _FAR**2).all())
 
     def survey(self, point: Floats, rng: np.random.Generator) -> tuple[Floats, Floats, float]:
         """Return the effects' centres and SDs, and what the sweep's own height lacks of a value."""
         frame = self.frame_at(point)
-        gap = self.integrals(point, frame, self.nodes)[:-1].sum() - groups.laplace(frame)
+        gap = self.integrals(point, frame, self.nodes)[:-1].sum() - frames.laplace(frame)
         centres, sds = self.groups.split(frame)
         return centres.ravel(), sds.ravel(), gap
 
@@ -111,7 +111,7 @@ class Marginal(Density):
                 break
         return draws
 
-    def _newton(self) -> groups.Newton:
+    def _newton(self) -> frames.Newton:
         return self.start, min(self.passes, _SCOUT_PASSES) if self.wary else self.passes, self.width
 
     def _settles(self, shared: Floats) -> bool:
@@ -125,21 +125,21 @@ class Marginal(Density):
         Away from the mode, a wide stencil can lose its way in a curved block, as of a growth curve.
         """
         if len(self.groups.blocks) > 1:
-            self.width = groups.NARROW
-            self.width = groups.NARROW if self._settles(shared) else groups.WIDE
+            self.width = frames.NARROW
+            self.width = frames.NARROW if self._settles(shared) else frames.WIDE
 
     def widen(self, points: Floats) -> None:
         """Go back to the wide stencil, if that settles at some typical points."""
-        if self.width == groups.NARROW:
-            self.width = groups.WIDE
+        if self.width == frames.NARROW:
+            self.width = frames.WIDE
             settles = all(self._settles(self.completed(point)) for point in points)
-            self.width = groups.WIDE if settles else groups.NARROW
+            self.width = frames.WIDE if settles else frames.NARROW
 
     def frame_at(self, shared: Floats) -> Floats:
         """Standardise the effects."""
         frame = np.empty(self.start.shape)
         with self.groups.tape.workspace() as workspace:
-            self.made += groups.standardise(workspace, self._newton(), shared, frame)
+            self.made += frames.standardise(workspace, self._newton(), shared, frame)
         return frame
 
     def integrals(
@@ -148,14 +148,14 @@ class Marginal(Density):
         """Return each group's log integral by other `nodes`, as `groups.integrate` does."""
         self.made += len(nodes)
         with self.groups.tape.workspace() as workspace:
-            groups.standardise(workspace, (frame, 0, self.width), shared, frame.copy())
+            frames.standardise(workspace, (frame, 0, self.width), shared, frame.copy())
             return groups.integrate(workspace, frame, nodes, seed)
 
     def values(self, shared: Floats, frame: Floats, z: Floats) -> Floats:
         """Return each group's log density at standardised effects, then the shared terms."""
         self.made += 1
         with self.groups.tape.workspace() as workspace:
-            return groups.values_at(workspace, shared, frame, z)
+            return frames.values_at(workspace, shared, frame, z)
 
     def charged(self, points: Floats) -> tuple[Floats, int]:
         """See `Density`."""
@@ -165,7 +165,7 @@ class Marginal(Density):
         newton = self._newton()
         with self.groups.tape.workspace() as workspace:
             for n, shared in enumerate(points):
-                made = groups.standardise(workspace, newton, shared, frame)
+                made = frames.standardise(workspace, newton, shared, frame)
                 self.made += made
                 if self.wary and made == _SCOUT_PASSES * stencil:
                     continue

@@ -11,7 +11,7 @@ from .._adaptation.problem import Meter, Options
 from .._adaptation.review import review
 from .._adaptation.tuner import Tuner
 from .._arrays import Floats, Ints
-from .._kernels import groups
+from .._kernels import frames
 from .._proposals.weighted import WeightedSample
 from .._proposals.with_effects import WithEffects
 from .._transitions.density import Density
@@ -204,7 +204,7 @@ def _first_state(marginal: Marginal, shared: Floats, rng: np.random.Generator) -
     z = rng.standard_normal(grouping.blocks.shape)
     z *= np.isfinite(marginal.values(shared, frame, z)[:-1])
     point = np.empty(len(shared) + z.size)
-    groups.write_point(shared, frame, z, (grouping.shared, grouping.blocks), point)
+    frames.write_point(shared, frame, z, (grouping.shared, grouping.blocks), point)
     return State(point, float(marginal.values(shared, frame, z).sum()))
 
 

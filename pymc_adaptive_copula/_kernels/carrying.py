@@ -5,17 +5,8 @@ import math
 import numpy as np
 
 from .._arrays import Array, Floats, Ints
-from .groups import (
-    DENSITY,
-    VALUES,
-    Newton,
-    added,
-    carry,
-    copy_into,
-    integrate,
-    refresh,
-    write_point,
-)
+from .frames import DENSITY, Newton, added, copy_into, write_point
+from .groups import VALUES, carry, integrate, move_groups
 from .jit import inlined, kernel, pasted
 from .local_moves import (
     ACCEPTANCE,
@@ -148,8 +139,9 @@ def sweep(
             if decide(scalars, new, change, (hastings, chance, attempt), result):
                 copy_into(proposed, shared)
                 current, spare, frame, other = spare, current, other, frame
-        result[INVALID] += refresh(current, frame, effects, state, position + n)
-        result[EVALUATIONS] += 1
+        made, invalid = move_groups(current, newton, (frame, effects), state, position + n)
+        result[EVALUATIONS] += made
+        result[INVALID] += invalid
         result[LOGP] = scalars[TOP] + added(frame[DENSITY])
         write_point(shared, frame, effects[VALUES:], columns, points[n])
     copy_into(frame, kept)

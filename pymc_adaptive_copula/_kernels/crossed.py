@@ -10,19 +10,8 @@ import numpy as np
 
 from .._arrays import Array, Floats, Ints
 from .carrying import LOGQ, TOP, WEIGHT, Offers, calibrated, decide, offer, or_impossible
-from .groups import (
-    DENSITY,
-    VALUES,
-    Newton,
-    added,
-    adopt,
-    carry,
-    copy_into,
-    integrate,
-    refresh,
-    standardise,
-    write_point,
-)
+from .frames import DENSITY, Newton, added, copy_into, standardise, write_point
+from .groups import VALUES, adopt, carry, integrate, move_groups
 from .jit import inlined, kernel
 from .local_moves import ATTEMPTS, EVALUATIONS, INVALID, LOGP, Flat, survey
 from .outline import HEIGHT, VOLUME, Plan, Settings, crossed_at, parts, sketch
@@ -218,8 +207,9 @@ def sweep(
             result[INVALID] += invalid
         else:
             play_early(model[0], shared)
-        result[INVALID] += refresh(model[0], frame, effects, state, position + n)
-        result[EVALUATIONS] += 1
+        made, failed = move_groups(model[0], newton, (frame, effects), state, position + n)
+        result[EVALUATIONS] += made
+        result[INVALID] += failed
         result[LOGP] = scalars[TOP] + added(frame[DENSITY])
         write_point(shared, frame, effects[VALUES:], columns[:2], point)
     return points, results, log_weights, chances

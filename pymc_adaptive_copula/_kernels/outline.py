@@ -14,7 +14,7 @@ import numpy as np
 
 from .._arrays import Array, Floats
 from . import vector_math
-from .groups import added, copy_into, unless_lost
+from .frames import added, copy_into, drop, stencil_point, step_forth, unless_lost
 from .jit import inlined, kernel
 from .player import Workspace, play_early, play_late, write_late
 from .sparse import Pattern, factorise, solve_lower, solve_upper
@@ -70,23 +70,20 @@ def _nodes(plan: Plan, factor: Floats, normal: bool) -> Floats:
 def _stencil(
     workspace: Workspace, plan: Plan, centres: Floats, steps: Floats, nodes: Floats, normal: bool
 ) -> Floats:
-    """Sum each cell over the nodes: there, and a step either way by each colour and each pair."""
+    """Sum each cell over the nodes: at each `stencil_point`, whose axes are whole colours."""
     (count, cells), colours = plan[0].shape, plan[2]
     sums, point = np.zeros((1 + count * (count + 1), cells)), np.empty(len(centres))
     for node in nodes:
-        first = second = 0
         for n in range(len(sums)):
-            sign = 0.0 if n == 0 else (1.0 if n % 2 else -1.0)
-            if not (normal and sign < 0 and first != second):
+            side, first, second = stencil_point(n)
+            if not (normal and side < 0 and first != second):
                 for i in range(len(point)):
                     moved = (colours[i] == first) | (colours[i] == second)
-                    point[i] = centres[i] + node[i] + sign * moved * steps[i]
+                    point[i] = centres[i] + node[i] + side * moved * steps[i]
                 write_late(workspace, point)
                 values, row = play_late(workspace), sums[n]
                 for t in range(cells):
                     row[t] += values[t]
-            if sign < 0:
-                first, second = (first + 1, 0) if second == first else (first, second + 1)
     if normal:
         _mirror(sums, count)
     return sums
@@ -97,7 +94,7 @@ def _mirror(sums: Floats, count: int) -> None:
     """Fill in each pair's step back, which for a parabola follows from the other steps."""
     for a in range(count):
         for b in range(a):
-            pair, i, j = a * (a + 1) + 2 * b + 1, a * (a + 3) + 1, b * (b + 3) + 1
+            pair, i, j = step_forth(a, b), step_forth(a, a), step_forth(b, b)
             for t in range(sums.shape[1]):
                 rise = (sums[i, t] - sums[i + 1, t]) + (sums[j, t] - sums[j + 1, t])
                 sums[pair + 1, t] = sums[pair, t] - rise
@@ -109,23 +106,18 @@ def _derivatives(plan: Plan, sums: Floats, steps: Floats, weight: float) -> tupl
     members, places, _, pattern, _, _ = plan
     starts, rows = pattern[:2]
     gradient, precision = np.zeros(len(steps) + 1), np.zeros(len(rows) + 1)
-    middle, drops = sums[0], np.empty(places.shape)
-    for pair in range(len(drops)):
-        ahead, behind, drop = sums[2 * pair + 1], sums[2 * pair + 2], drops[pair]
-        for t in range(len(middle)):
-            drop[t] = (middle[t] - ahead[t]) + (middle[t] - behind[t])
     for a in range(len(members)):
-        alone = a * (a + 3) // 2
-        ahead, behind, owners = sums[2 * alone + 1], sums[2 * alone + 2], members[a]
-        own, diagonal = drops[alone], places[alone]
-        for t in range(len(middle)):
-            gradient[owners[t]] += ahead[t] - behind[t]
-            precision[diagonal[t]] += own[t]
+        own = step_forth(a, a)
+        owners, diagonal = members[a], places[own // 2]
+        for t in range(len(owners)):
+            gradient[owners[t]] += sums[own, t] - sums[own + 1, t]
+            precision[diagonal[t]] += drop(sums, own, t)
         for b in range(a):
-            pair = alone - a + b
-            both, other, place = drops[pair], drops[b * (b + 3) // 2], places[pair]
-            for t in range(len(middle)):
-                precision[place[t]] += (both[t] - own[t] - other[t]) / 2
+            both, other = step_forth(a, b), step_forth(b, b)
+            place = places[both // 2]
+            for t in range(len(owners)):
+                excess = drop(sums, both, t) - drop(sums, own, t) - drop(sums, other, t)
+                precision[place[t]] += excess / 2
     inverses = np.empty(len(steps))
     for j in range(len(steps)):
         inverses[j] = 1 / steps[j]

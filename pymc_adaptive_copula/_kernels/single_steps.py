@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays import Array, Floats
 from . import vector_math
-from .groups import added, copy_into
+from .frames import added, copy_into
 from .jit import inlined, kernel
 from .outline import Plan
 from .player import Workspace, play_early, play_late, write_late

@@ -15,7 +15,7 @@ from .evaluators import traced
 from .graph import Graph
 from .layout import Layout
 
-# A block of k effects costs (k + 1)(k + 2) / 2 evaluations to standardise.
+# A block of k effects costs 1 + k (k + 1) evaluations to standardise.
 _LARGEST_BLOCK = 5
 # A factor is worth carrying from this many levels, and a further one of known scale from more.
 _FEWEST_LEVELS, _FEWEST_FIXED_LEVELS = 3, 16

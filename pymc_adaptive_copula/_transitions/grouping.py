@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Floats, Ints
-from .._kernels.groups import CENTRES
+from .._kernels.frames import CENTRES
 from .._kernels.outline import LINE_TRIES, Plan
 from .._tape.tape import Tape
 
@@ -48,7 +48,7 @@ class Crossing:
     def pass_price(self, normal: bool) -> tuple[int, int]:
         """Return the usual evaluations in one of Newton's steps, and the most."""
         colours, nodes = len(self.plan[0]), 1 if normal else 2 * self.plan[4]
-        stencil = stencil_size(colours) if normal else 1 + colours * (colours + 1)
+        stencil = stencil_size(colours) - normal * colours * (colours - 1) // 2
         return nodes * stencil, nodes * (stencil + LINE_TRIES)
 
 
@@ -86,8 +86,8 @@ class Grouping:
 
 
 def stencil_size(size: int) -> int:
-    """Return the evaluations that fix a parabola in `size` dimensions."""
-    return (size + 1) * (size + 2) // 2
+    """Return the number of `frames.stencil_point`s in `size` dimensions."""
+    return 1 + size * (size + 1)
 
 
 def lattice(count: int, size: int) -> Floats:

@@ -12,8 +12,9 @@ import numpy as np
 
 from .. import _findings
 from .._arrays import Floats, Ints
-from .._kernels import carrying, groups
-from .._kernels.groups import CENTRES, STUCK, VALUES
+from .._kernels import carrying, frames, groups
+from .._kernels.frames import CENTRES
+from .._kernels.groups import STUCK, VALUES
 from .._kernels.local_moves import ATTEMPTS, Flat
 from .._proposals.bent_mixture import BentMixture, Component
 from .._proposals.blend import Blend
@@ -39,11 +40,11 @@ class CarryingSweep(Transition):
     Attributes
     ----------
     start, passes, width
-        See `groups.Newton`.
+        See `frames.Newton`.
     draws : int
         The importance draws for each group behind a log weight, as in the paper's section 4.
     calibration : ndarray
-        A constant and slopes, which turn `groups.laplace` into the shared parameters' normalised
+        A constant and slopes, which turn `frames.laplace` into the shared parameters' normalised
         log posterior. That only decides where local moves are made.
     """
 
@@ -54,7 +55,7 @@ class CarryingSweep(Transition):
     passes: int
     draws: int
     calibration: Floats
-    width: float = field(default=groups.WIDE, kw_only=True)
+    width: float = field(default=frames.WIDE, kw_only=True)
 
     def check(self) -> None:
         """See `storable`."""
@@ -67,10 +68,10 @@ class CarryingSweep(Transition):
 
     def most_evaluations(self) -> int:
         """See `Transition`."""
-        return self.sweeps * ((1 + ATTEMPTS) * self._carry_price() + self.draws + 1)
+        return self.sweeps * ((1 + ATTEMPTS) * self._carry_price() + self.draws + 2)
 
     @property
-    def _newton(self) -> groups.Newton:
+    def _newton(self) -> frames.Newton:
         return self.start, self.passes, self.width
 
     def _carry_price(self) -> int:
