@@ -62,7 +62,7 @@ def added(values: Floats) -> float:
 
 
 @inlined
-def stencil_point(n: int) -> tuple[float, int, int]:
+def _stencil_point(n: int) -> tuple[float, int, int]:
     """Return a point's side and two axes. After the centre come the steps forth and back.
 
     They go along each pair of axes in turn, and a pair of equal axes is one axis. Steps to both
@@ -74,23 +74,23 @@ def stencil_point(n: int) -> tuple[float, int, int]:
 
 
 @inlined
-def step_forth(first: int, second: int) -> int:
+def _step_forth(first: int, second: int) -> int:
     """Return the number of that point of a stencil. `second` is no greater than `first`."""
     return first * (first + 1) + 2 * second + 1
 
 
 @inlined
-def drop(values: Floats, n: int, j: int) -> float:
+def _drop(values: Floats, n: int, j: int) -> float:
     """Return the fall of column `j` from a stencil's centre to point `n`, plus that to the next."""
     return (values[0, j] - values[n, j]) + (values[0, j] - values[n + 1, j])
 
 
 @kernel
 def _stencil(workspace: Workspace, frame: Floats, size: int, width: float) -> Floats:
-    """Evaluate at each `stencil_point`. All steps are equally long."""
+    """Evaluate at each `_stencil_point`. All steps are equally long."""
     z, values = np.empty((size, frame.shape[1])), np.empty((1 + size * (size + 1), frame.shape[1]))
     for n in range(len(values)):
-        side, first, second = stencil_point(n)
+        side, first, second = _stencil_point(n)
         step = side * width * (1.0 if first == second else math.sqrt(0.5))
         for i in range(size):
             for j in range(z.shape[1]):
@@ -104,12 +104,12 @@ def _newton(values: Floats, j: int, width: float, root: Floats, step: Floats) ->
     """Fit one group's parabola: its precision's Cholesky factor, and the step that this whitens."""
     concave = True
     for i in range(len(step)):
-        n = step_forth(i, i)
-        curvature = drop(values, n, j) / width**2
+        n = _step_forth(i, i)
+        curvature = _drop(values, n, j) / width**2
         rate = (values[n, j] - values[n + 1, j]) / (2 * width)
         pivot, slope = curvature, rate
         for m in range(i):
-            both, other = drop(values, step_forth(i, m), j), drop(values, step_forth(m, m), j)
+            both, other = _drop(values, _step_forth(i, m), j), _drop(values, _step_forth(m, m), j)
             cross = (both - other / 2) / width**2 - curvature / 2
             for p in range(m):
                 cross -= root[i, p] * root[m, p]

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._arrays import Array, Floats
 from . import vector_math
-from .frames import added, copy_into, drop, stencil_point, step_forth, unless_lost
+from .frames import added, copy_into, unless_lost
 from .jit import inlined, kernel
 from .player import Workspace, play_early, play_late, write_late
 from .sparse import Pattern, factorise, solve_lower, solve_upper
@@ -28,8 +28,7 @@ Settings = tuple[Floats, Floats, Floats, int, bool]
 # An outline is a flat array: the crossed effects' log volume, the log integral over all effects but
 # for a constant, then the three `parts`.
 VOLUME, HEIGHT, _HEAD = 0, 1, 2
-# Central differences this short, in SDs, are derivatives. Longer ones, or those to one side, would
-# not cancel along a ridge.
+# Differences this short, in SDs, are derivatives. Longer ones would not cancel along a ridge.
 _SHORT = 1e-3
 # An outline has settled if its mean and its largest squared change are below these, in SDs.
 _SETTLED_MEAN, _SETTLED_MOST = 0.5, 9.0
@@ -59,73 +58,61 @@ def _nodes(plan: Plan, factor: Floats, normal: bool) -> Floats:
     nodes = np.zeros((1 if normal else 2 * size, len(colours)))
     for member in range(0 if normal else size):
         for j in range(groups):
-            nodes[2 * member, j * size + member] = math.sqrt(size)
-        solve_upper(pattern, factor, nodes[2 * member], 0, size * groups)
+            nodes[member, j * size + member] = math.sqrt(size)
+        solve_upper(pattern, factor, nodes[member], 0, size * groups)
         for i in range(size * groups):
-            nodes[2 * member + 1, i] = -nodes[2 * member, i]
+            nodes[size + member, i] = -nodes[member, i]
     return nodes
 
 
 @kernel
 def _stencil(
-    workspace: Workspace, plan: Plan, centres: Floats, steps: Floats, nodes: Floats, normal: bool
+    workspace: Workspace, plan: Plan, centres: Floats, steps: Floats, nodes: Floats
 ) -> Floats:
-    """Sum each cell over the nodes: at each `stencil_point`, whose axes are whole colours."""
+    """Sum each cell over the nodes: there, a step either way by each colour, and by each pair."""
     (count, cells), colours = plan[0].shape, plan[2]
-    sums, point = np.zeros((1 + count * (count + 1), cells)), np.empty(len(centres))
+    sums, point = np.zeros(((count + 1) * (count + 2) // 2, cells)), np.empty(len(centres))
     for node in nodes:
-        for n in range(len(sums)):
-            side, first, second = stencil_point(n)
-            if not (normal and side < 0 and first != second):
+        n = 0
+        for first in range(-1, count):
+            for second in range(-1 if first < 0 else -2, max(first, 0)):
+                sign = -1.0 if second == -1 else 1.0
                 for i in range(len(point)):
-                    moved = (colours[i] == first) | (colours[i] == second)
-                    point[i] = centres[i] + node[i] + side * moved * steps[i]
+                    moved = sign * (colours[i] == first) + (colours[i] == second)
+                    point[i] = centres[i] + node[i] + moved * steps[i]
                 write_late(workspace, point)
-                values, row = play_late(workspace), sums[n]
+                values, row, n = play_late(workspace), sums[n], n + 1
                 for t in range(cells):
                     row[t] += values[t]
-    if normal:
-        _mirror(sums, count)
     return sums
 
 
-@inlined
-def _mirror(sums: Floats, count: int) -> None:
-    """Fill in each pair's step back, which for a parabola follows from the other steps."""
-    for a in range(count):
-        for b in range(a):
-            pair, i, j = step_forth(a, b), step_forth(a, a), step_forth(b, b)
-            for t in range(sums.shape[1]):
-                rise = (sums[i, t] - sums[i + 1, t]) + (sums[j, t] - sums[j + 1, t])
-                sums[pair + 1, t] = sums[pair, t] - rise
-
-
 @kernel
-def _derivatives(plan: Plan, sums: Floats, steps: Floats, weight: float) -> tuple[Floats, Floats]:
-    """Return the gradient and the negative Hessian, from a stencil times its `weight`."""
+def _add_derivatives(
+    plan: Plan, sums: Floats, steps: Floats, weight: float, totals: tuple[Floats, Floats]
+) -> None:
+    """Add to a gradient and a negative Hessian, from a stencil times its `weight`."""
     members, places, _, pattern, _, _ = plan
     starts, rows = pattern[:2]
     gradient, precision = np.zeros(len(steps) + 1), np.zeros(len(rows) + 1)
+    middle, n, pair = sums[0], 1, 0
     for a in range(len(members)):
-        own = step_forth(a, a)
-        owners, diagonal = members[a], places[own // 2]
-        for t in range(len(owners)):
-            gradient[owners[t]] += sums[own, t] - sums[own + 1, t]
-            precision[diagonal[t]] += drop(sums, own, t)
+        ahead, behind, owners, diagonal = sums[n], sums[n + 1], members[a], places[pair + a]
+        for t in range(len(middle)):
+            gradient[owners[t]] += ahead[t] - behind[t]
+            precision[diagonal[t]] += (middle[t] - ahead[t]) + (middle[t] - behind[t])
         for b in range(a):
-            both, other = step_forth(a, b), step_forth(b, b)
-            place = places[both // 2]
-            for t in range(len(owners)):
-                excess = drop(sums, both, t) - drop(sums, own, t) - drop(sums, other, t)
-                precision[place[t]] += excess / 2
+            both, other, place = sums[n + 2 + b], sums[1 + b * (b + 3) // 2], places[pair + b]
+            for t in range(len(middle)):
+                precision[place[t]] += (ahead[t] - both[t]) + (other[t] - middle[t])
+        n, pair = n + 2 + a, pair + a + 1
     inverses = np.empty(len(steps))
     for j in range(len(steps)):
         inverses[j] = 1 / steps[j]
     for j in range(len(steps)):
-        gradient[j] *= weight / 2 * inverses[j]
+        totals[0][j] += weight / 2 * inverses[j] * gradient[j]
         for p in range(starts[j], starts[j + 1]):
-            precision[p] *= weight * inverses[j] * inverses[rows[p]]
-    return gradient[:-1].copy(), precision[:-1].copy()
+            totals[1][p] += weight * inverses[j] * inverses[rows[p]] * precision[p]
 
 
 @kernel
@@ -178,12 +165,16 @@ def _newton(workspace: Workspace, plan: Plan, outline: Floats, normal: bool) -> 
     pattern, count = plan[3], len(plan[2])
     centres, scales, factor = parts(outline, count)
     nodes, before, steps = _nodes(plan, factor, normal), scales.copy(), scales.copy()
-    for i in range(count):
-        steps[i] *= 1.0 if normal else _SHORT
-    sums = _stencil(workspace, plan, centres, steps, nodes, normal)
-    colours, height = len(plan[0]), added(sums[0]) / len(nodes)
-    made = len(nodes) * (len(sums) - normal * colours * (colours - 1) // 2)
-    step, precision = _derivatives(plan, sums, steps, 1 / len(nodes))
+    step, precision, made, height = np.zeros(count), np.zeros(len(factor)), 0, 0.0
+    # Opposite nodes step to opposite sides. The error of a mixed difference then cancels, which
+    # under large counts would outweigh the curvature along a ridge between factors.
+    for side in range(1 if normal else 2):
+        for i in range(count):
+            steps[i] = scales[i] * (1.0 if normal else _SHORT * (1 - 2 * side))
+        own = nodes[side * plan[4] : (side + 1) * plan[4]]
+        sums = _stencil(workspace, plan, centres, steps, own)
+        made, height = made + len(sums) * len(own), height + added(sums[0]) / len(nodes)
+        _add_derivatives(plan, sums, steps, 1 / len(nodes), (step, precision))
     usable, definite = _refactor(pattern, precision, scales, factor)
     if not (usable and abs(height) < np.inf):
         outline[HEIGHT] = -np.inf

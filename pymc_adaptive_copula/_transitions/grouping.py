@@ -48,7 +48,7 @@ class Crossing:
     def pass_price(self, normal: bool) -> tuple[int, int]:
         """Return the usual evaluations in one of Newton's steps, and the most."""
         colours, nodes = len(self.plan[0]), 1 if normal else 2 * self.plan[4]
-        stencil = stencil_size(colours) - normal * colours * (colours - 1) // 2
+        stencil = (colours + 1) * (colours + 2) // 2
         return nodes * stencil, nodes * (stencil + LINE_TRIES)
 
 
@@ -86,7 +86,7 @@ class Grouping:
 
 
 def stencil_size(size: int) -> int:
-    """Return the number of `frames.stencil_point`s in `size` dimensions."""
+    """Return the number of evaluations that fit a parabola to a block of `size` effects."""
     return 1 + size * (size + 1)
 
 
