@@ -11,6 +11,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_adaptive_copula as pac
+from hard_targets import dose_response_model
 from measuring import errors, worst_ess
 from plain_models import stored_truth
 from pymc_adaptive_copula._hierarchy.marginal import Marginal
@@ -262,26 +263,9 @@ def test_a_scale_that_is_lost_in_rounding_has_no_mass():
 
 @pytest.mark.parametrize("centred", [False, True])
 def test_a_nonlinear_mixed_model_is_found_from_afar_by_every_chain(centred, messages):
-    """Simulate 25 dose-response curves, each with its own floor, height and midpoint."""
-    rng, doses = np.random.default_rng(1), np.array([0, 1, 3, 10, 30, 100])
-
-    def curves(floor, height, middle, exp):
-        return floor + exp(height) * doses / (exp(middle) + doses)
-
-    def effect(name, mean, sd):
-        mean, sd = pm.Normal(name, mean, sd), pm.HalfNormal(f"{name}_sd", sd / 2)
-        own = pm.Normal(f"{name}_each", *((mean, sd) if centred else (0, 1)), shape=(25, 1))
-        return own if centred else mean + sd * own
-
-    truth = rng.normal([[[10]], [[3.5]], [[2]]], [[[2]], [[0.3]], [[0.6]]], (3, 25, 1))
-    with pm.Model() as model:
-        mean = curves(
-            effect("floor", 0, 20), effect("height", 3, 2), effect("middle", 1, 2), pt.exp
-        )
-        pm.Normal("y", mean, pm.HalfNormal("sd", 5), observed=rng.normal(curves(*truth, np.exp), 2))
-    idata = run(model, chains=4)
+    idata, truth = run(dose_response_model(centred), chains=4), stored_truth("dose-response")
     assert worst_ess(idata, list(idata.posterior.data_vars)) > 1000
-    np.testing.assert_allclose(idata.posterior["height"].mean("draw"), truth[1].mean(), atol=0.1)
+    assert max(errors(idata, {k: v for k, v in truth.items() if "each" not in k})) < 0.12
     assert all("NaN" in message for message in messages)
 
 

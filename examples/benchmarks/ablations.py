@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from functools import partial
 from unittest import mock
 
+import numba
 import numpy as np
 import pandas as pd
 
@@ -21,6 +22,8 @@ from pymc_adaptive_copula._adaptation import (
     rounds,
     tuner,
 )
+from pymc_adaptive_copula._hierarchy.marginal import Marginal
+from pymc_adaptive_copula._kernels import carrying, groups
 from pymc_adaptive_copula._target import grouping
 from pymc_adaptive_copula._transitions import holding
 
@@ -35,6 +38,13 @@ def _one_wave(search: modes.ModeSearch, *arguments: object) -> list:
     return found
 
 
+@numba.njit
+def _no_rescaling(workspace: tuple, newton: tuple, held: tuple, state: np.ndarray, n: int) -> tuple:
+    return 1, groups.refresh(workspace, held[0], held[1], state, n)
+
+
+# Numba looks up what a kernel calls when it first runs, so this copy calls what is patched in.
+_SWEEP = numba.njit(carrying.sweep.py_func, error_model="numpy")
 _ADVANCE = modes.ModeSearch.advance
 # Each stage's targets, and the attributes that turn it off.
 STAGES = {
@@ -57,6 +67,12 @@ STAGES = {
     "holding times": (["cps"], [(moves, "_FAIR", 1.0)]),
     "local moves": (["cps"], [(holding, "is_calm", lambda _: True)]),
     "groups": (["centred-schools"], [(pac, "TCopulaIMH", partial(pac.TCopulaIMH, effects=False))]),
+    "few groups": (["four-schools"], [(grouping, "_FEWEST_LEVELS", 6)]),
+    "true derivatives": (["dose-response"], [(Marginal, "narrow", lambda *_: None)]),
+    "rescaling": (
+        ["group-funnels"],
+        [(carrying, "move_groups", _no_rescaling), (carrying, "sweep", _SWEEP)],
+    ),
     "further factors": (["nested-funnel"], [(grouping, "_further_factors", lambda *_: {})]),
 }
 

@@ -6,6 +6,7 @@ independent importance sampling, or the stored figures in ``references.json``.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -28,26 +29,27 @@ def _moments(weights: np.ndarray, means: np.ndarray, variances: np.ndarray | flo
     return mean, np.sqrt(weights @ (variances + (means - mean) ** 2))
 
 
-def eight_schools(centred: bool) -> Case:
+def eight_schools(centred: bool, count: int = 8, precision: float = 1.0) -> Case:
     """Rubin's (1981) data. Given tau the model is normal, so one quadrature solves it."""
+    effects, errors = SCHOOL_EFFECTS[:count], SCHOOL_ERRORS[:count] / precision
     with pm.Model() as model:
         mu, tau = pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5)
         if centred:
-            theta = pm.Normal("theta", mu, tau, shape=8)
+            theta = pm.Normal("theta", mu, tau, shape=count)
         else:
-            theta = pm.Deterministic("theta", mu + tau * pm.Normal("z", shape=8))
-        pm.Normal("y", theta, SCHOOL_ERRORS, observed=SCHOOL_EFFECTS)
+            theta = pm.Deterministic("theta", mu + tau * pm.Normal("z", shape=count))
+        pm.Normal("y", theta, errors, observed=effects)
 
     taus = np.exp(np.linspace(-14, 8, 4000))
-    variances = taus[:, None] ** 2 + SCHOOL_ERRORS**2
+    variances = taus[:, None] ** 2 + errors**2
     mu_variance = 1 / ((1 / variances).sum(axis=1) + 1 / 25)
-    mu_mean = mu_variance * (SCHOOL_EFFECTS / variances).sum(axis=1)
-    fit = stats.norm.logpdf(SCHOOL_EFFECTS, 0, np.sqrt(variances)).sum(axis=1)
+    mu_mean = mu_variance * (effects / variances).sum(axis=1)
+    fit = stats.norm.logpdf(effects, 0, np.sqrt(variances)).sum(axis=1)
     weights = (
         np.exp(fit + mu_mean**2 / mu_variance / 2) * np.sqrt(mu_variance) * taus / (25 + taus**2)
     )
-    pooling = SCHOOL_ERRORS**2 / variances
-    theta_mean = pooling * mu_mean[:, None] + (1 - pooling) * SCHOOL_EFFECTS
+    pooling = errors**2 / variances
+    theta_mean = pooling * mu_mean[:, None] + (1 - pooling) * effects
     theta_variance = pooling * taus[:, None] ** 2 + pooling**2 * mu_variance[:, None]
     return model, {
         "mu": _moments(weights, mu_mean, mu_variance),
@@ -159,6 +161,33 @@ def nested_funnel() -> Case:
         "outer": (0, np.exp(0.25)),
         "inner": (0, (np.exp(0.5) + 0.25) ** 0.5),
     }
+
+
+def funnel_in_each_group() -> Case:
+    """Give each of 30 groups a log variance, and an effect that has it. There are no data."""
+    with pm.Model() as model:
+        v = pm.Normal("v", pm.Normal("mean", 0, 0.5), 1, shape=30)
+        pm.Deterministic("standardised", pm.Normal("x", 0, pt.exp(v / 2)) * pt.exp(-v / 2))
+    return model, {"v": (0.0, 1.25**0.5), "standardised": (0.0, 1.0)}
+
+
+def dose_response_model(centred: bool = False) -> pm.Model:
+    """Simulate 25 Emax curves, each with its own floor, log height and log midpoint."""
+    rng, doses = np.random.default_rng(1), np.array([0, 1, 3, 10, 30, 100])
+
+    def curves(floor: Any, height: Any, middle: Any) -> Any:
+        return floor + np.exp(height) * doses / (np.exp(middle) + doses)
+
+    def effect(name: str, centre: float, spread: float) -> Any:
+        mean, sd = pm.Normal(name, centre, spread), pm.HalfNormal(f"{name}_sd", spread / 2)
+        own = pm.Normal(f"{name}_each", *((mean, sd) if centred else (0, 1)), shape=(25, 1))
+        return own if centred else mean + sd * own
+
+    truth = [rng.normal(mean, sd, (25, 1)) for mean, sd in ((10, 2), (3.5, 0.3), (2, 0.6))]
+    with pm.Model() as model:
+        fitted = curves(effect("floor", 0, 20), effect("height", 3, 2), effect("middle", 1, 2))
+        pm.Normal("y", fitted, pm.HalfNormal("sd", 5), observed=rng.normal(curves(*truth), 2))
+    return model
 
 
 def five_hundred() -> Case:
@@ -326,5 +355,8 @@ CASES: dict[str, Callable[[], Case]] = {
     "centred-schools": lambda: eight_schools(centred=True),
     "funnel": funnel,
     "nested-funnel": nested_funnel,
+    "four-schools": lambda: eight_schools(centred=False, count=4, precision=10),
+    "group-funnels": funnel_in_each_group,
+    "dose-response": lambda: (dose_response_model(), stored_truth("dose-response")),
     "500-dimensions": five_hundred,
 }

@@ -21,6 +21,8 @@ _LARGEST_BLOCK = 5
 _FEWEST_LEVELS, _FEWEST_FIXED_LEVELS = 3, 16
 # The multiplications in a factorisation of the effects' Hessian. These take about 30 ms.
 _MOST_WORK = 5e7
+# With fewer parameters than this, one joint proposal does as well unless there is a funnel.
+_FEWEST_PARAMETERS = 10
 
 
 def find_grouping(
@@ -52,7 +54,7 @@ def find_grouping(
     else:
         variables = {name: layout.columns([name]) for name in names}
         large = [each for each in variables.values() if len(each) >= MANY_GROUPS]
-        blocks = _most_effects(dependence, large, MANY_GROUPS)
+        blocks = _most_effects(dependence, large * (layout.size >= _FEWEST_PARAMETERS), MANY_GROUPS)
         if blocks.shape[1] < MANY_GROUPS:
             scaled = [
                 columns
