@@ -156,7 +156,7 @@ def test_rescaling_is_exact_just_with_its_jacobian(broken, monkeypatch):
     start = np.array([first, np.exp(first / 2) * second])
     frame, effects = marginal.start.copy(), np.zeros((groups.VALUES + 2, 5000))
     with marginal.groups.tape.workspace() as workspace:
-        groups.adopt(workspace, (marginal.start, 9, frames.WIDE), shared, start, (frame, effects))
+        groups.adopt(workspace, (marginal.start, 9), shared, start, (frame, effects))
         state, point = np.ones(1, np.uint64), np.empty(10_000)
         for _ in range(30):
             rescale(workspace, frame, effects, state)

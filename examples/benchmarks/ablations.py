@@ -22,7 +22,6 @@ from pymc_adaptive_copula._adaptation import (
     rounds,
     tuner,
 )
-from pymc_adaptive_copula._hierarchy.marginal import Marginal
 from pymc_adaptive_copula._kernels import carrying, groups
 from pymc_adaptive_copula._target import grouping
 from pymc_adaptive_copula._transitions import holding
@@ -68,7 +67,6 @@ STAGES = {
     "local moves": (["cps"], [(holding, "is_calm", lambda _: True)]),
     "groups": (["centred-schools"], [(pac, "TCopulaIMH", partial(pac.TCopulaIMH, effects=False))]),
     "few groups": (["four-schools"], [(grouping, "_FEWEST_LEVELS", 6)]),
-    "true derivatives": (["dose-response"], [(Marginal, "narrow", lambda *_: None)]),
     "rescaling": (
         ["group-funnels"],
         [(carrying, "move_groups", _no_rescaling), (carrying, "sweep", _SWEEP)],

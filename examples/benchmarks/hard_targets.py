@@ -166,9 +166,9 @@ def nested_funnel() -> Case:
 def funnel_in_each_group() -> Case:
     """Give each of 30 groups a log variance, and an effect that has it. There are no data."""
     with pm.Model() as model:
-        v = pm.Normal("v", pm.Normal("mean", 0, 0.5), 1, shape=30)
+        v = pm.Normal("v", pm.Normal("mean", 0, 0.5), 0.5, shape=30)
         pm.Deterministic("standardised", pm.Normal("x", 0, pt.exp(v / 2)) * pt.exp(-v / 2))
-    return model, {"v": (0.0, 1.25**0.5), "standardised": (0.0, 1.0)}
+    return model, {"v": (0.0, 0.5**0.5), "standardised": (0.0, 1.0)}
 
 
 def dose_response_model(centred: bool = False) -> pm.Model:

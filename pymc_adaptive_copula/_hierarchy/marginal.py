@@ -60,7 +60,7 @@ class Marginal(Density):
         self.prior_spread = density.prior_spread[self.columns]
         self.start = grouping.frame_around(point[grouping.blocks], np.ones(grouping.blocks.shape))
         self.passes, self.nodes = _PASSES, quadrature(len(grouping.blocks))
-        self.made, self.wary, self.width = 0, False, frames.WIDE
+        self.made, self.wary = 0, False
 
     @property
     def price(self) -> int:  # type: ignore[override]
@@ -111,35 +111,11 @@ class Marginal(Density):
                 break
         return draws
 
-    def _newton(self) -> frames.Newton:
-        return self.start, min(self.passes, _SCOUT_PASSES) if self.wary else self.passes, self.width
-
-    def _settles(self, shared: Floats) -> bool:
-        made = self.made
-        self.frame_at(shared)
-        return self.made - made < self.passes * stencil_size(len(self.groups.blocks))
-
-    def narrow(self, shared: Floats) -> None:
-        """Go by true derivatives if the density has them, and if effects meet in a group.
-
-        Away from the mode, a wide stencil can lose its way in a curved block, as of a growth curve.
-        """
-        if len(self.groups.blocks) > 1:
-            self.width = frames.NARROW
-            self.width = frames.NARROW if self._settles(shared) else frames.WIDE
-
-    def widen(self, points: Floats) -> None:
-        """Go back to the wide stencil, if that settles at some typical points."""
-        if self.width == frames.NARROW:
-            self.width = frames.WIDE
-            settles = all(self._settles(self.completed(point)) for point in points)
-            self.width = frames.WIDE if settles else frames.NARROW
-
     def frame_at(self, shared: Floats) -> Floats:
         """Standardise the effects."""
         frame = np.empty(self.start.shape)
         with self.groups.tape.workspace() as workspace:
-            self.made += frames.standardise(workspace, self._newton(), shared, frame)
+            self.made += frames.standardise(workspace, (self.start, self.passes), shared, frame)
         return frame
 
     def integrals(
@@ -148,7 +124,7 @@ class Marginal(Density):
         """Return each group's log integral by other `nodes`, as `groups.integrate` does."""
         self.made += len(nodes)
         with self.groups.tape.workspace() as workspace:
-            frames.standardise(workspace, (frame, 0, self.width), shared, frame.copy())
+            frames.standardise(workspace, (frame, 0), shared, frame.copy())
             return groups.integrate(workspace, frame, nodes, seed)
 
     def values(self, shared: Floats, frame: Floats, z: Floats) -> Floats:
@@ -162,7 +138,7 @@ class Marginal(Density):
         before, values = self.made, np.full(len(points), -np.inf)
         frame, best = np.empty(self.start.shape), self.start
         stencil = stencil_size(len(self.groups.blocks))
-        newton = self._newton()
+        newton = self.start, min(self.passes, _SCOUT_PASSES) if self.wary else self.passes
         with self.groups.tape.workspace() as workspace:
             for n, shared in enumerate(points):
                 made = frames.standardise(workspace, newton, shared, frame)

@@ -96,8 +96,6 @@ class HierarchyPolicy(DefaultPolicy):
             ):
                 self._marginal, marginal, point = crossed, crossed, found
             marginal.made = crossed.made
-        if not self._joint:
-            marginal.narrow(marginal.completed(point))
         if len(marginal.columns) and not self._joint:
             start = State(point, float(marginal(point[None])[0]))
             # The integrals may fail where the model itself does not, and a search needs a value.
@@ -117,10 +115,6 @@ class HierarchyPolicy(DefaultPolicy):
     def _inspect(self, marginal: Marginal, density: Density, rng: np.random.Generator) -> None:
         """At the mode: settle the frame, and see whether another way would be better."""
         self._inspected, grouping = True, self._grouping
-        rounds, count = self._shared and self._shared.rounds, 10 + 3 * len(marginal.columns)
-        points = rounds.proposal.sample(rng, count) if rounds else np.empty((1, 0))
-        marginal.settle(self._centre())
-        marginal.widen(points)
         marginal.settle(self._centre())
         if isinstance(marginal, CrossedMarginal) and not self._keeps(marginal, rng):
             self._grouping, self._marginal = replace(grouping, crossing=None), None
@@ -143,7 +137,8 @@ class HierarchyPolicy(DefaultPolicy):
             self._joint = may_be_joint
             labels = list(map(density.label, grouping.blocks[0, stray]))
             self.report.findings += [_findings.groups_misfit(labels)]
-        elif may_be_joint and rounds:
+        elif may_be_joint and self._shared and self._shared.rounds:
+            points = self._shared.rounds.proposal.sample(rng, 10 + 3 * len(marginal.columns))
             divergence = Summary.of(marginal, points, rng).divergence
             if grouping.blocks.shape[1] < MANY_GROUPS:
                 self._joint = divergence - skew.sum() < _FEW_GROUPS_DIVERGENCE
@@ -178,7 +173,6 @@ class HierarchyPolicy(DefaultPolicy):
             marginal.passes,
             marginal.evidence_draws(marginal.completed(self._centre()), rng),
             summary.calibration(report.evidence[0] if report.evidence else 0.0),
-            width=marginal.width,
         )
         state, crossed = _first_state(marginal, marginal.completed(start), rng), {}
         if isinstance(marginal, CrossedMarginal):

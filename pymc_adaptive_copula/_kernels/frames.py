@@ -15,20 +15,19 @@ from .player import LATE_INPUTS, Workspace, play_early, play_late
 
 # The rows of a frame: the log determinant, the log density, k centres, then the k by k matrix.
 LOG_VOLUME, DENSITY, CENTRES = 0, 1, 2
-# The widths of a stencil, in SDs. The wide one has the nodes of three-point Gauss-Hermite
-# quadrature, whose parabola fits the bulk and spans kinks. The narrow one gives derivatives.
-WIDE, NARROW = math.sqrt(3.0), 0.01
+# The nodes of three-point Gauss-Hermite quadrature: a parabola through them fits the bulk.
+_STENCIL = math.sqrt(3.0)
 # A frame has settled if its mean and its largest squared change are below these, in SDs.
 _SETTLED_MEAN, _SETTLED_MOST = 0.4, 9.0
-# A step that lost more log density than the width's square is taken back to this share of itself.
-_RETREAT = 0.25
+# A step that lost this much log density is taken back to this share of its length.
+_OVERSHOT, _RETREAT = 3.0, 0.25
 # A skewed group's scale can swing for ever. A swing back by this much in its log is halved.
 _SWING = 0.3
 # A scale below this share of its centre spans only a few hundred floats.
 _RESOLUTION = 1e-13
 
-# The frame that Newton's method starts from, its most passes, and its stencil's width.
-Newton = tuple[Floats, int, float]
+# The frame that Newton's method starts from, and its most passes.
+Newton = tuple[Floats, int]
 
 
 @kernel
@@ -86,12 +85,12 @@ def _drop(values: Floats, n: int, j: int) -> float:
 
 
 @kernel
-def _stencil(workspace: Workspace, frame: Floats, size: int, width: float) -> Floats:
+def _stencil(workspace: Workspace, frame: Floats, size: int) -> Floats:
     """Evaluate at each `_stencil_point`. All steps are equally long."""
     z, values = np.empty((size, frame.shape[1])), np.empty((1 + size * (size + 1), frame.shape[1]))
     for n in range(len(values)):
         side, first, second = _stencil_point(n)
-        step = side * width * (1.0 if first == second else math.sqrt(0.5))
+        step = side * _STENCIL * (1.0 if first == second else math.sqrt(0.5))
         for i in range(size):
             for j in range(z.shape[1]):
                 z[i, j] = step * ((i == first) | (i == second))
@@ -100,17 +99,17 @@ def _stencil(workspace: Workspace, frame: Floats, size: int, width: float) -> Fl
 
 
 @inlined
-def _newton(values: Floats, j: int, width: float, root: Floats, step: Floats) -> bool:
+def _newton(values: Floats, j: int, root: Floats, step: Floats) -> bool:
     """Fit one group's parabola: its precision's Cholesky factor, and the step that this whitens."""
     concave = True
     for i in range(len(step)):
         n = _step_forth(i, i)
-        curvature = _drop(values, n, j) / width**2
-        rate = (values[n, j] - values[n + 1, j]) / (2 * width)
+        curvature = _drop(values, n, j) / _STENCIL**2
+        rate = (values[n, j] - values[n + 1, j]) / (2 * _STENCIL)
         pivot, slope = curvature, rate
         for m in range(i):
             both, other = _drop(values, _step_forth(i, m), j), _drop(values, _step_forth(m, m), j)
-            cross = (both - other / 2) / width**2 - curvature / 2
+            cross = (both - other / 2) / _STENCIL**2 - curvature / 2
             for p in range(m):
                 cross -= root[i, p] * root[m, p]
             root[i, m] = cross / root[m, m]
@@ -159,24 +158,24 @@ def standardise(workspace: Workspace, newton: Newton, shared: Floats, frame: Flo
     The result is a fixed function of `shared`. That is all that exactness needs of it. Its
     densities are those of each parabola's top.
     """
-    start, passes, width = newton
+    start, passes = newton
     count, size = frame.shape[1], int(math.sqrt(len(frame) - CENTRES))
     root, step, last = np.empty((size, size)), np.empty(size), np.empty((CENTRES + size, count))
     play_early(workspace, shared)
     copy_into(start, frame)
     for done in range(passes):
-        values, total, most = _stencil(workspace, frame, size, width), 0.0, 0.0
+        values, total, most = _stencil(workspace, frame, size), 0.0, 0.0
         for j in range(count):
             if (
                 done
-                and not values[0, j] > last[DENSITY, j] - width**2
+                and not values[0, j] > last[DENSITY, j] - _OVERSHOT
                 and last[DENSITY, j] > -np.inf
             ):
                 for i in range(CENTRES, CENTRES + size):
                     frame[i, j] = last[i, j] + _RETREAT * (frame[i, j] - last[i, j])
                 most = np.inf
                 continue
-            concave, rise, change = _newton(values, j, width, root, step), 0.0, 0.0
+            concave, rise, change = _newton(values, j, root, step), 0.0, 0.0
             shrinkage = _log_determinant(root)
             if done and shrinkage * last[LOG_VOLUME, j] < -(_SWING**2):
                 _halve(root, step)

@@ -5,7 +5,7 @@ leaves them nearly independent of the shared parameters, however the model was t
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -39,7 +39,7 @@ class CarryingSweep(Transition):
 
     Attributes
     ----------
-    start, passes, width
+    start, passes
         See `frames.Newton`.
     draws : int
         The importance draws for each group behind a log weight, as in the paper's section 4.
@@ -55,7 +55,6 @@ class CarryingSweep(Transition):
     passes: int
     draws: int
     calibration: Floats
-    width: float = field(default=frames.WIDE, kw_only=True)
 
     def check(self) -> None:
         """See `storable`."""
@@ -72,7 +71,7 @@ class CarryingSweep(Transition):
 
     @property
     def _newton(self) -> frames.Newton:
-        return self.start, self.passes, self.width
+        return self.start, self.passes
 
     def _carry_price(self) -> int:
         return 1 + self.passes * stencil_size(math.isqrt(len(self.start) - CENTRES))
