@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from types import SimpleNamespace
 
 import numba
 import numpy as np
@@ -14,9 +15,12 @@ import pymc_adaptive_copula as pac
 from hard_targets import dose_response_model
 from measuring import errors, worst_ess
 from plain_models import stored_truth
+from pymc_adaptive_copula._hierarchy.checks import MISSED_MASS, missed_mass
 from pymc_adaptive_copula._hierarchy.marginal import Marginal
+from pymc_adaptive_copula._hierarchy.trend import fit_trend
 from pymc_adaptive_copula._kernels import carrying as carrying_kernels
 from pymc_adaptive_copula._kernels import frames, groups
+from pymc_adaptive_copula._kernels.trend import NO_TREND, follow
 from support import (
     assert_moments,
     assert_same_run,
@@ -60,6 +64,12 @@ STRUCTURES = {
         (1, 3),
     ),
     "twelve nested in three": (lambda: effects()[GROUP] + effects("b", 3)[GROUP % 3], (1, 12)),
+    "one for each row, in pairs": (lambda: effects(shape=80) + effects("b", 40).repeat(2), (3, 40)),
+    "one for each row, in fours": (lambda: effects(shape=80) + effects("b", 20).repeat(4), (1, 80)),
+    "the same behind a kink": (
+        lambda: abs(effects(shape=80) + effects("b", 20).repeat(4)),
+        (5, 20),
+    ),
     "three levels of known scale": (lambda: pm.Normal("a", shape=3)[GROUP % 3], None),
     "zero-sum": (lambda: pm.ZeroSumNormal("a", shape=12)[GROUP], None),
     "a random walk": (lambda: effects().cumsum()[GROUP], None),
@@ -156,7 +166,7 @@ def test_rescaling_is_exact_just_with_its_jacobian(broken, monkeypatch):
     start = np.array([first, np.exp(first / 2) * second])
     frame, effects = marginal.start.copy(), np.zeros((groups.VALUES + 2, 5000))
     with marginal.groups.tape.workspace() as workspace:
-        groups.adopt(workspace, (marginal.start, 9), shared, start, (frame, effects))
+        groups.adopt(workspace, (marginal.start, NO_TREND, 9), shared, start, (frame, effects))
         state, point = np.ones(1, np.uint64), np.empty(10_000)
         for _ in range(30):
             rescale(workspace, frame, effects, state)
@@ -230,6 +240,39 @@ def test_a_group_with_two_modes_is_named(messages):
         pm.Normal("y", a[7] ** 2, 0.1, observed=4.0)
     run(model, draws=300)
     assert "a[s7]" in " ".join(messages)
+
+
+def test_a_long_tail_is_not_taken_for_a_second_mode():
+    with pm.Model() as model:
+        pm.StudentT("a", nu=0.7, mu=pm.Normal("mean"), sigma=1, shape=60)
+    marginal = marginal_of(model, Marginal)
+    shared = marginal.settle(np.zeros(1))
+    prior = SimpleNamespace(prior_centre=np.zeros(61), prior_spread=np.full(61, np.nan))
+    missed = missed_mass(marginal, prior, shared, np.zeros(60), np.random.default_rng(0))
+    assert missed.max() < MISSED_MASS
+
+
+def test_the_joint_proposal_takes_over_if_the_groups_cannot_be_integrated(monkeypatch, caplog):
+    monkeypatch.setattr(Marginal, "__call__", lambda _, points: np.full(len(points), -np.inf))
+    with caplog.at_level("INFO", "pymc"):
+        idata = run(gamma_poisson(), draws=5000, step=carrying())
+    assert "cannot be integrated at the starting point" in caplog.text
+    assert worst_z(idata.posterior) < 4.5
+
+
+@pytest.mark.parametrize("relative", [False, True])
+def test_a_trend_of_either_form_is_found_exactly(relative):
+    rng = np.random.default_rng(0)
+    (shifts, growths), mean = rng.normal(size=(2, 2, 6)) / 3, rng.normal(size=2)
+
+    def measure(point):
+        factors = np.exp((point - mean) @ growths)
+        return np.array([(5 + (point - mean) @ shifts) * factors**relative, 0.1 * factors])
+
+    trend = fit_trend(measure, measure(mean), np.zeros(6, int), mean, np.diag([0.5, 0.2]))
+    centres, scales = measure(mean)
+    factors, _ = follow(trend, point := mean + np.array([0.7, -0.4]), centres)
+    np.testing.assert_allclose([centres, scales * factors], measure(point))
 
 
 def test_effects_that_the_data_pin_down_are_carried_into_the_tails(messages):

@@ -38,7 +38,7 @@ def _one_wave(search: modes.ModeSearch, *arguments: object) -> list:
 
 
 @numba.njit
-def _no_rescaling(workspace: tuple, newton: tuple, held: tuple, state: np.ndarray, n: int) -> tuple:
+def _no_rescaling(workspace: tuple, normal: bool, held: tuple, state: np.ndarray, n: int) -> tuple:
     return 1, groups.refresh(workspace, held[0], held[1], state, n)
 
 

@@ -9,11 +9,13 @@ from .._arrays import Floats
 from .._kernels.single_steps import walk
 from .._transitions.grouping import Crossing
 
-# The rounds, of which the later half are averaged. The first few move the effects alone, since a
-# scale falls to zero beside effects that are all equal.
-_ROUNDS, _EFFECTS_ONLY = 240, 20
+# The rounds, of which the later half are averaged. The first move the shared parameters alone, or
+# else the effects would take up an intercept, along a ridge that single steps cannot go back on.
+_ROUNDS, _SHARED_ONLY = 240, 60
 # Each step's length grows or shrinks at this rate, towards the acceptance of a well-scaled step.
 _RATE, _AIM = 0.4, 0.3
+# The effects start this far apart, since a scale falls to zero beside effects that are all equal.
+_SCATTER = 0.5
 
 
 def burn_in_price(crossing: Crossing) -> int:
@@ -26,9 +28,10 @@ def burn_in(crossing: Crossing, start: Floats, rng: np.random.Generator) -> tupl
     point, seed = start.copy(), rng.integers(2**63, size=1, dtype=np.uint64)
     log_scales, means = np.full(len(point), -1.0), np.zeros((2, len(point)))
     is_effect = np.arange(len(point)) >= len(crossing.outer)
+    point += _SCATTER * rng.standard_normal(len(point)) * is_effect
     with crossing.tape.workspace() as workspace:
         for n in range(_ROUNDS):
-            before, tried = point.copy(), is_effect | (n >= _EFFECTS_ONLY)
+            before, tried = point.copy(), ~is_effect | (n >= _SHARED_ONLY)
             walk(workspace, crossing.plan, point, np.exp(log_scales) * tried, 1, seed)
             log_scales += _RATE * ((point != before) - _AIM) * tried
             means += ([point, log_scales] - means) / max(n + 1 - _ROUNDS // 2, 1)

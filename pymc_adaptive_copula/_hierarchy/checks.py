@@ -54,10 +54,11 @@ def missed_mass(
                 )
             )
         for total, (z, log_density) in zip(found, scouts):
-            there, halfway = (marginal.values(shared, frame, way * z)[:-1] for way in (1.0, 0.5))
+            there = marginal.values(shared, frame, z)[:-1]
             target = there + frame[frames.LOG_VOLUME] - integrals
             missed = target + np.log(groups.sparsity(z)) > np.log(_MISSED_WEIGHT)
-            # Rescaling follows a mere tail, however long, but crosses no valley.
-            missed &= ~(halfway > there)
+            if missed.any():
+                # Rescaling follows a mere tail, however long, but crosses no valley.
+                missed &= ~(marginal.values(shared, frame, z / 2)[:-1] > there)
             total += np.where(missed, np.exp(target - log_density) / _SCOUTS, 0.0)
     return found.max(axis=0)

@@ -7,6 +7,7 @@ import numpy as np
 from .._arrays import Floats
 from .._kernels import outline, sparse
 from .._kernels.outline import HEIGHT, VOLUME
+from .._kernels.trend import NO_TREND
 from .._transitions.crossed import CrossedSweep
 from .._transitions.density import Density
 from .._transitions.grouping import Grouping
@@ -14,6 +15,7 @@ from .._transitions.groups import CarryingSweep
 from .._transitions.state import State
 from .burn_in import burn_in, burn_in_price
 from .marginal import Marginal
+from .trend import fit_trend, recentred
 
 # Effects are normal if a second step of Newton's method moves nothing by this many SDs.
 _EXACT = 1e-5
@@ -60,7 +62,7 @@ class CrossedMarginal(Marginal):
         # The means and conditional SDs of the shared parameters and the effects, as first known.
         self._means, self._scales = point[np.r_[self.columns, crossing.columns]], np.empty(0)
         start = crossing.outline_around(point[crossing.columns], np.ones(self._count))
-        self.sketching = self._from(start, _PASSES, False)
+        self.sketching: outline.Settings = start, NO_TREND, _PASSES, False
 
     @property
     def _count(self) -> int:
@@ -68,12 +70,12 @@ class CrossedMarginal(Marginal):
 
     @property
     def _outline_price(self) -> int:
-        return self.sketching[3] * self.crossing.pass_price(self.sketching[4])[1]
+        return self.sketching[2] * self.crossing.pass_price(self.sketching[3])[1]
 
     @property
     def set_up_price(self) -> int:
-        """The most that `set_out` or `hills` can take."""
-        passes = _RESTING_PASSES * (1 + _RESTARTS) + 3 + _SLOPE_PASSES * len(self.columns)
+        """The most that `set_out` can take, or `hills` and two trends."""
+        passes = _RESTING_PASSES * (3 + _RESTARTS) + 3 + 4 * _SLOPE_PASSES * len(self.columns)
         return burn_in_price(self.crossing) + passes * self.crossing.pass_price(False)[1]
 
     @property
@@ -84,11 +86,8 @@ class CrossedMarginal(Marginal):
     @property
     def usual_price(self) -> int:  # type: ignore[override]
         """See `Density`."""
-        passes = 1 if (normal := self.sketching[4]) else _USUAL_PASSES
+        passes = 1 if (normal := self.sketching[3]) else _USUAL_PASSES
         return super().usual_price + passes * self.crossing.pass_price(normal)[0]
-
-    def _from(self, start: Floats, passes: int, normal: bool) -> outline.Settings:
-        return start, np.zeros(len(self.columns)), np.empty((0, 2 * self._count)), passes, normal
 
     def _sketch(self, point: Floats, settings: outline.Settings | None = None) -> Floats:
         found = np.empty(self.sketching[0].shape)
@@ -100,10 +99,27 @@ class CrossedMarginal(Marginal):
     def _parts(self, found: Floats) -> list[Floats]:
         return list(outline.parts.py_func(found, self._count))  # type: ignore[attr-defined]
 
-    def _shared(self, point: Floats, found: Floats) -> Floats:
-        shared, inner = np.empty(len(self.groups.shared)), self.crossing.inner
-        shared[self.crossing.outer], shared[inner] = point, self._parts(found)[0][-len(inner) :]
-        return shared
+    def _given(self, point: Floats, found: Floats) -> tuple[Floats, Floats, float]:
+        """Do the work of `_located` from a point's outline, at its centre."""
+        crossing, shared = self.crossing, np.empty(len(self.groups.shared))
+        start, z = np.empty(self.start.shape), np.zeros(len(crossing.inner))
+        shared[crossing.outer] = point
+        shared[crossing.inner] = outline.crossed_at(crossing.plan, found, z, start)
+        mass = found[VOLUME] + len(z) / 2 * np.log(2 * np.pi)
+        return shared, start, mass if found[HEIGHT] > -np.inf else -np.inf
+
+    def _located(self, point: Floats) -> tuple[Floats, Floats, float]:
+        (start, trend, passes, normal), before = self.sketching, self.made
+        passes, astray = self._patience(passes, _SCOUT_PASSES, self.crossing.pass_price(normal)[0])
+        shared, start, mass = self._given(
+            point, self._sketch(point, (start, trend, passes, normal))
+        )
+        return shared, start, mass if self.made - before < astray else -np.inf
+
+    def _move_start(self, point: Floats, frame: Floats) -> None:
+        _, trend, passes, normal = self.sketching
+        if not normal:
+            self.sketching = self._sketch(point), recentred(trend, point), passes, normal
 
     def _distance(self, first: Floats, second: Floats) -> float:
         """Return the largest change in an effect's centre or scale, in its conditional SDs."""
@@ -114,7 +130,7 @@ class CrossedMarginal(Marginal):
         """Follow Newton's method until it stops. Also return the length of its last step."""
         moved = np.inf
         for _ in range(passes):
-            found = self._sketch(point, self._from(start, 1, False))
+            found = self._sketch(point, (start, NO_TREND, 1, False))
             last, moved = moved, self._distance(start, found)
             if moved < _RESTING:
                 break
@@ -125,25 +141,39 @@ class CrossedMarginal(Marginal):
     def _anchor(self, point: Floats, start: Floats) -> bool:
         """Make outlines start from the one at a point. Returns whether that has come to rest."""
         found, moved = self._at_rest(point, start, _RESTING_PASSES)
-        slopes = []
-        for step, size in zip(np.diag(self._scales[: len(point)]), self._scales):
-            near = self._parts(self._at_rest(point + step, found, _SLOPE_PASSES)[0])
-            centres, scales, _ = self._parts(found)
-            slopes.append(np.r_[near[0] - centres, np.log(near[1] / scales)] / size)
-        self.sketching = found, point.copy(), np.array(slopes), _PASSES, False
+        self.sketching = found, NO_TREND, _PASSES, False
         return moved < _NEARLY_RESTING
+
+    def take_for_normal(self) -> None:
+        """See `Marginal`. If all effects are normal, an outline gives the groups' frame exactly."""
+        super().take_for_normal()
+        if self.sketching[3]:
+            self.passes = 0
+
+    def learn_trend(self, mean: Floats, factor: Floats) -> None:
+        """See `Marginal`. The groups start from the outline, and only that needs a trend."""
+
+        def measure(point: Floats) -> Floats:
+            found, moved = self._at_rest(point, anchor, _SLOPE_PASSES)
+            return np.where(moved < _NEARLY_RESTING, self._parts(found)[:2], np.nan)
+
+        if not self.sketching[3]:
+            self._anchor(mean, self._sketch(mean))
+            anchor, kinds = self.sketching[0], self.crossing.plan[2]
+            trend = fit_trend(measure, np.array(self._parts(anchor)[:2]), kinds, mean, factor)
+            self.sketching = anchor, trend, _PASSES, False
 
     def _are_all_normal(self, point: Floats, rng: np.random.Generator) -> bool:
         """Whether one step of Newton's method is exact. If so, outlines are made that way."""
         # A product of effects looks quadratic where all are zero, so the step starts elsewhere.
         centres, scales, _ = self._parts(self.sketching[0])
         start = self.crossing.outline_around(rng.normal(centres, scales), scales)
-        first = self._sketch(point, self._from(start, 2, True))
-        second = self._sketch(point, self._from(first, 1, True))
+        first = self._sketch(point, (start, NO_TREND, 2, True))
+        second = self._sketch(point, (first, NO_TREND, 1, True))
         # A step that fails moves nothing either.
         worked = first[HEIGHT] > -np.inf and second[HEIGHT] > -np.inf
         if normal := bool(worked and self._distance(first, second) < _EXACT):
-            self.sketching = self._from(first, 2, True)
+            self.sketching = first, NO_TREND, 2, True
         return normal
 
     def _burn_in(self, rng: np.random.Generator) -> Floats:
@@ -166,11 +196,14 @@ class CrossedMarginal(Marginal):
         if self._are_all_normal(point, rng):
             return point
         start, point = self._burn_in(rng), self._means[: len(point)]
-        return point if self._anchor(point, start) else None
+        if not self._anchor(point, start):
+            return None
+        self.learn_trend(point, np.diag(self._scales[: len(point)]))
+        return point
 
     def hills(self, point: Floats, rng: np.random.Generator) -> int:
         """Count the places where Newton's method comes to rest, up to two, from several starts."""
-        if (was_normal := self.sketching[4]) and self._are_all_normal(point, rng):
+        if (was_normal := self.sketching[3]) and self._are_all_normal(point, rng):
             return 1
         if not self._anchor(point, self._burn_in(rng) if was_normal else self._sketch(point)):
             return 0
@@ -187,44 +220,20 @@ class CrossedMarginal(Marginal):
                 return 2
         return 1
 
-    def completed(self, point: Floats) -> Floats:
-        """See `Marginal`."""
-        return self._shared(point, self._sketch(point))
-
     def survey(self, point: Floats, rng: np.random.Generator) -> tuple[Floats, Floats, float]:
         """See `Marginal`."""
         found, count = self._sketch(point), len(self.crossing.inner)
-        shared = self._shared(point, found)
-        frame, offsets = self.frame_at(shared), rng.standard_normal((_SD_DRAWS, self._count))
+        shared, start, mass = self._given(point, found)
+        frame = self._frame(shared, (start, NO_TREND, self.passes))
+        offsets = rng.standard_normal((_SD_DRAWS, self._count))
         for row in offsets:
             sparse.solve_upper(self.crossing.plan[3], self._parts(found)[2], row, 0, self._count)
         sds, size = np.sqrt((offsets**2).mean(axis=0)), len(self.groups.blocks)
         return (
             np.r_[self.groups.split(frame)[0].ravel(), shared[self.crossing.inner]],
             np.r_[sds[:-count].reshape(-1, size).T.ravel(), sds[-count:]],
-            self.integrals(shared, frame, self.nodes).sum() + self._mass(found) - found[HEIGHT],
+            self.integrals(shared, frame, self.nodes).sum() + mass - found[HEIGHT],
         )
-
-    def _mass(self, found: Floats) -> float:
-        """Return the log of the crossed effects' integral over their density at the centre."""
-        constant = len(self.crossing.inner) / 2 * np.log(2 * np.pi)
-        return found[VOLUME] + constant if found[HEIGHT] > -np.inf else -np.inf
-
-    def charged(self, points: Floats) -> tuple[Floats, int]:
-        """See `Density`."""
-        before, masses = self.made, np.empty(len(points))
-        start, origin, slopes, passes, normal = self.sketching
-        passes = min(passes, _SCOUT_PASSES) if self.wary else passes
-        settings = start, origin, slopes, passes, normal
-        rough = _SCOUT_PASSES * self.crossing.pass_price(normal)[0]
-        shared = np.empty((len(points), len(self.groups.shared)))
-        for n, point in enumerate(points):
-            made, found = self.made, self._sketch(point, settings)
-            shared[n], masses[n] = self._shared(point, found), self._mass(found)
-            if self.wary and self.made - made >= rough:
-                masses[n] = -np.inf
-        masses[masses > -np.inf] += super().charged(shared[masses > -np.inf])[0]
-        return masses, self.made - before
 
     def piloted(
         self,
@@ -236,7 +245,7 @@ class CrossedMarginal(Marginal):
     ) -> tuple[CrossedSweep, State]:
         """Extend a sweep to the crossed effects, with the moves that a short run calls for."""
         kept = {field.name: getattr(plain, field.name) for field in fields(plain)}
-        scales, normal = np.resize(self._scales, len(self._means)), self.sketching[4]
+        scales, normal = np.resize(self._scales, len(self._means)), self.sketching[3]
         kept |= {"sketching": self.sketching, "scales": scales, "price": self._outline_price}
         sweep = CrossedSweep(**kept, step=1.0, shifts=1, period=0)
         if normal:

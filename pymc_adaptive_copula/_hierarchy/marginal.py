@@ -11,8 +11,10 @@ from numpy.polynomial.hermite_e import hermegauss
 
 from .._arrays import Array, Floats
 from .._kernels import frames, groups
+from .._kernels.trend import NO_TREND
 from .._transitions.density import Density
-from .._transitions.grouping import Grouping, lattice, stencil_size
+from .._transitions.grouping import Grouping, lattice
+from .trend import fit_trend
 
 # The most of Newton's steps that standardise the effects. One or two are usual, but a chain sticks
 # in any tail where they run out. A scout has gone astray if it needs the second number.
@@ -48,6 +50,10 @@ class Marginal(Density):
     start : ndarray
         The frame that Newton's method begins from. While `following`, it is the best point's so
         far.
+    trend, passes
+        The rest of `frames.Newton`.
+    normal : bool
+        Whether the groups' conditionals are known to be normal.
     wary : bool
         Whether a point counts as impossible if Newton's method takes `_SCOUT_PASSES` there. That is
         for scouts, which would otherwise climb on rough values far from the posterior.
@@ -60,33 +66,56 @@ class Marginal(Density):
         self.prior_spread = density.prior_spread[self.columns]
         self.start = grouping.frame_around(point[grouping.blocks], np.ones(grouping.blocks.shape))
         self.passes, self.nodes = _PASSES, quadrature(len(grouping.blocks))
-        self.made, self.wary = 0, False
+        self.trend, self.made, self.normal, self.wary = NO_TREND, 0, False, False
+        self._stencil = frames.stencil_size(len(grouping.blocks))
 
     @property
     def price(self) -> int:  # type: ignore[override]
         """See `Density`."""
-        return self.passes * stencil_size(len(self.groups.blocks)) + len(self.nodes)
+        return self.passes * self._stencil + len(self.nodes)
 
     @property
     def usual_price(self) -> int:  # type: ignore[override]
         """See `Density`. This is about what a sweep takes."""
-        size = len(self.groups.blocks)
-        return stencil_size(size) + len(quadrature(size))
+        return self._stencil + len(quadrature(len(self.groups.blocks)))
 
     @property
     def set_up_price(self) -> int:
-        """The most that its own checks can take."""
-        return 0
+        """The most that its own checks and its two trends can take."""
+        return 4 * len(self.columns) * _SCOUT_PASSES * self._stencil
 
-    def completed(self, point: Floats) -> Floats:
-        """Return all that the groups count as shared, at a point of this density."""
-        return point
+    def _located(self, point: Floats) -> tuple[Floats, Floats, float]:
+        """Return all that the groups count as shared, their start, and the log mass of the rest."""
+        return point, self.start, 0.0
 
-    def settle(self, point: Floats) -> None:
-        """Start Newton's method from the effects at this point, from now on."""
-        shared, self.following = self.completed(point), False
-        for _ in range(2):
-            self.start = self.frame_at(shared)
+    def standardised(self, point: Floats) -> tuple[Floats, Floats]:
+        """Return all that the groups count as shared at a point, and their frame."""
+        shared, start, _ = self._located(point)
+        return shared, self._frame(shared, (start, self.trend, self.passes))
+
+    def settle(self, point: Floats) -> Floats:
+        """Start from the effects at this point from now on. Returns what counts as shared there."""
+        (shared, frame), self.following = self.standardised(point), False
+        self.start, self.trend = self._frame(shared, (frame, NO_TREND, _PASSES)), NO_TREND
+        return shared
+
+    def take_for_normal(self) -> None:
+        """Make do with one pass and one node, which are exact for normal conditionals."""
+        self.passes, self.normal = 1, True
+        self.nodes = quadrature(len(self.groups.blocks), 1)
+
+    def learn_trend(self, mean: Floats, factor: Floats) -> None:
+        """Let the start follow shared parameters with these moments. It has settled at `mean`."""
+        size, count = self.groups.blocks.shape
+
+        def measure(point: Floats) -> Floats:
+            before, frame = self.made, self._frame(point, (self.start, NO_TREND, _SCOUT_PASSES))
+            settled = self.made - before < _SCOUT_PASSES * self._stencil
+            return np.where(settled, _centres_and_scales(frame, size), np.nan)
+
+        if not self.normal:
+            kinds, own = np.repeat(np.arange(size), count), _centres_and_scales(self.start, size)
+            self.trend = fit_trend(measure, own, kinds, mean, factor)
 
     def is_normal(self, shared: Floats, rng: np.random.Generator) -> bool:
         """Whether every group's conditional is normal, at the point where `start` has settled."""
@@ -96,7 +125,7 @@ class Marginal(Density):
 
     def survey(self, point: Floats, rng: np.random.Generator) -> tuple[Floats, Floats, float]:
         """Return the effects' centres and SDs, and what the sweep's own height lacks of a value."""
-        frame = self.frame_at(point)
+        frame = self.standardised(point)[1]
         gap = self.integrals(point, frame, self.nodes)[:-1].sum() - frames.laplace(frame)
         centres, sds = self.groups.split(frame)
         return centres.ravel(), sds.ravel(), gap
@@ -111,11 +140,10 @@ class Marginal(Density):
                 break
         return draws
 
-    def frame_at(self, shared: Floats) -> Floats:
-        """Standardise the effects."""
+    def _frame(self, shared: Floats, newton: frames.Newton) -> Floats:
         frame = np.empty(self.start.shape)
         with self.groups.tape.workspace() as workspace:
-            self.made += frames.standardise(workspace, (self.start, self.passes), shared, frame)
+            self.made += frames.standardise(workspace, newton, shared, frame)
         return frame
 
     def integrals(
@@ -124,7 +152,8 @@ class Marginal(Density):
         """Return each group's log integral by other `nodes`, as `groups.integrate` does."""
         self.made += len(nodes)
         with self.groups.tape.workspace() as workspace:
-            frames.standardise(workspace, (frame, 0), shared, frame.copy())
+            # With no passes, this only gives the tape its shared parameters.
+            frames.standardise(workspace, (frame, NO_TREND, 0), shared, frame.copy())
             return groups.integrate(workspace, frame, nodes, seed)
 
     def values(self, shared: Floats, frame: Floats, z: Floats) -> Floats:
@@ -136,22 +165,38 @@ class Marginal(Density):
     def charged(self, points: Floats) -> tuple[Floats, int]:
         """See `Density`."""
         before, values = self.made, np.full(len(points), -np.inf)
-        frame, best = np.empty(self.start.shape), self.start
-        stencil = stencil_size(len(self.groups.blocks))
-        newton = self.start, min(self.passes, _SCOUT_PASSES) if self.wary else self.passes
+        frame, best = np.empty(self.start.shape), None
+        passes, astray = self._patience(self.passes, _SCOUT_PASSES, self._stencil)
         with self.groups.tape.workspace() as workspace:
-            for n, shared in enumerate(points):
-                made = frames.standardise(workspace, newton, shared, frame)
+            for n, point in enumerate(points):
+                shared, start, mass = self._located(point)
+                if mass == -np.inf:
+                    continue
+                made = frames.standardise(workspace, (start, self.trend, passes), shared, frame)
                 self.made += made
-                if self.wary and made == _SCOUT_PASSES * stencil:
+                if made >= astray:
                     continue
                 self.made += len(self.nodes)
-                values[n] = groups.integrate(workspace, frame, self.nodes, NO_SEED).sum()
+                values[n] = mass + groups.integrate(workspace, frame, self.nodes, NO_SEED).sum()
                 if self.following and self._best < values[n] < np.inf:
-                    self._best, best = values[n], frame.copy()
-        self.start = best
+                    self._best, best = values[n], (point, frame.copy())
+        if best is not None:
+            self._move_start(*best)
         return values, self.made - before
+
+    def _move_start(self, point: Floats, frame: Floats) -> None:
+        self.start = frame
+
+    def _patience(self, passes: int, of_scouts: int, price: int) -> tuple[int, float]:
+        """Return the passes that a point gets, and the evaluations that show it to be astray."""
+        return (min(passes, of_scouts), of_scouts * price) if self.wary else (passes, np.inf)
 
     def __call__(self, points: Floats) -> Floats:
         """See `Density`."""
         return self.charged(points)[0]
+
+
+def _centres_and_scales(frame: Floats, size: int) -> Floats:
+    """Return those as two rows. Here a scale is on the diagonal of a group's matrix."""
+    matrices = frame[frames.CENTRES + size :]
+    return np.reshape([frame[frames.CENTRES :][:size], matrices[:: size + 1]], (2, -1))

@@ -82,10 +82,7 @@ class HierarchyPolicy(DefaultPolicy):
         few = dim <= _JOINT_WITHOUT_SHARED and not len(grouping.shared) and not self._insisted
         self._joint = few or not self._affords(marginal, dim)
         if not self._joint and not is_split_rightly(marginal, state, rng):
-            self.report.notes.append(
-                "The groups' densities do not add up to the model's, so they are not used."
-            )
-            self._joint = True
+            self._decline("The groups' densities do not add up to the model's")
         point = state.point[marginal.columns]
         if grouping.crossing and not self._joint:
             crossed = CrossedMarginal(density, grouping, state.point)
@@ -98,11 +95,16 @@ class HierarchyPolicy(DefaultPolicy):
             marginal.made = crossed.made
         if len(marginal.columns) and not self._joint:
             start = State(point, float(marginal(point[None])[0]))
-            # The integrals may fail where the model itself does not, and a search needs a value.
-            self._joint = not np.isfinite(start.logp)
-            budget = self.budget(dim) - _reserve(marginal)
-            self._shared = Tuner(_for_shared(self.options, marginal.columns, rng), start, budget)
+            if np.isfinite(start.logp):
+                options = _for_shared(self.options, marginal.columns, rng)
+                self._shared = Tuner(options, start, self.budget(dim) - _reserve(marginal))
+            else:
+                self._decline("The groups cannot be integrated at the starting point")
         return marginal
+
+    def _decline(self, reason: str) -> None:
+        self._joint = True
+        self.report.notes.append(f"{reason}, so they are not used.")
 
     def _affords(self, marginal: Marginal, dim: int) -> bool:
         unlimited = self.options.budget is None
@@ -112,25 +114,26 @@ class HierarchyPolicy(DefaultPolicy):
         rounds = self._shared and self._shared.rounds
         return rounds.fits[0].mean if rounds else np.empty(0)
 
+    def _learn_trend(self, marginal: Marginal) -> None:
+        if self._shared and (rounds := self._shared.rounds):
+            marginal.learn_trend(rounds.fits[0].mean, rounds.fits[0].factor)
+
     def _inspect(self, marginal: Marginal, density: Density, rng: np.random.Generator) -> None:
         """At the mode: settle the frame, and see whether another way would be better."""
         self._inspected, grouping = True, self._grouping
-        marginal.settle(self._centre())
         if isinstance(marginal, CrossedMarginal) and not self._keeps(marginal, rng):
             self._grouping, self._marginal = replace(grouping, crossing=None), None
             return
-        shared, frame, size = (
-            marginal.completed(self._centre()),
-            marginal.start,
-            len(grouping.blocks),
-        )
+        shared = marginal.settle(self._centre())
+        frame, size = marginal.start, len(grouping.blocks)
         integrals = marginal.integrals(shared, frame, marginal.nodes)
         skew = np.abs(integrals - marginal.integrals(shared, frame, quadrature(size, 1)))[:-1]
         missed = 0 * skew
         if marginal.is_normal(shared, rng):
-            marginal.passes, marginal.nodes = 1, quadrature(size, 1)
+            marginal.take_for_normal()
         else:
             missed = missed_mass(marginal, density, shared, integrals[:-1], rng)
+        self._learn_trend(marginal)
         dim = grouping.blocks.size + len(shared)
         may_be_joint = not self._insisted and dim <= _JOINT_DIMENSIONS
         if (stray := np.flatnonzero(missed > MISSED_MASS)).size:
@@ -156,10 +159,11 @@ class HierarchyPolicy(DefaultPolicy):
     def _finish(self, marginal: Marginal, density: Density, rng: np.random.Generator) -> State:
         tuner, grouping, report = self._shared, self._grouping, self.report
         proposal, start, points, sweeps = None, np.empty(0), np.empty((2, 0)), 1
+        shared = marginal.settle(self._centre())
+        self._learn_trend(marginal)
         if tuner is not None and (rounds := tuner.rounds) is not None:
             report.findings += review(tuner, Meter(marginal, tuner.budget, marginal.made))
             report.evidence = rounds.pool.log_evidence, rounds.pool.evidence_error
-            marginal.settle(self._centre())
             proposal, start = rounds.proposal, tuner.pick_start(rng).point
             spare = max((tuner.budget - marginal.made) // marginal.price // 2, 2)
             points = tuner.typical().resample(rng, min(20 + 4 * proposal.dim, spare))
@@ -171,10 +175,12 @@ class HierarchyPolicy(DefaultPolicy):
             sweeps,
             marginal.start,
             marginal.passes,
-            marginal.evidence_draws(marginal.completed(self._centre()), rng),
+            marginal.evidence_draws(shared, rng),
             summary.calibration(report.evidence[0] if report.evidence else 0.0),
+            trend=marginal.trend,
+            normal=marginal.normal,
         )
-        state, crossed = _first_state(marginal, marginal.completed(start), rng), {}
+        state, crossed = _first_state(marginal, start, rng), {}
         if isinstance(marginal, CrossedMarginal):
             budget = self.budget(len(state.point))
             sweep, state = marginal.piloted(sweep, state, density, budget, rng)
@@ -192,9 +198,9 @@ def _reserve(marginal: Marginal) -> int:
     return _CHECKS * marginal.price + marginal.set_up_price
 
 
-def _first_state(marginal: Marginal, shared: Floats, rng: np.random.Generator) -> State:
+def _first_state(marginal: Marginal, start: Floats, rng: np.random.Generator) -> State:
     """Draw the groups' effects from their normal approximation."""
-    grouping, frame = marginal.groups, marginal.frame_at(shared)
+    grouping, (shared, frame) = marginal.groups, marginal.standardised(start)
     z = rng.standard_normal(grouping.blocks.shape)
     z *= np.isfinite(marginal.values(shared, frame, z)[:-1])
     point = np.empty(len(shared) + z.size)

@@ -98,7 +98,7 @@ def decide(
 @kernel
 def sweep(
     workspaces: tuple[Workspace, Workspace],
-    settings: tuple[Newton, Floats, Floats],
+    settings: tuple[Newton, bool, Floats, Floats],
     flat: Flat,
     columns: tuple[Ints, Ints],
     held: tuple[Floats, Floats, Floats, Floats],
@@ -110,7 +110,7 @@ def sweep(
     `held` is the state, changed in place: the shared parameters, the frame, the effects, and the
     `SCALARS`. Returns the points, a table of results, and log weights, NaN for most sweeps.
     """
-    (newton, lattice, calibration), (shared, kept, effects, scalars) = settings, held
+    (newton, is_normal, lattice, calibration), (shared, kept, effects, scalars) = settings, held
     (current, spare), frame, other, count = workspaces, kept, kept.copy(), len(offers[3])
     points, proposed = np.empty((count, len(shared) + columns[1].size)), shared.copy()
     results, log_weights = np.zeros((count, INVALID + 1)), np.full(count, np.nan)
@@ -139,7 +139,7 @@ def sweep(
             if decide(scalars, new, change, (hastings, chance, attempt), result):
                 copy_into(proposed, shared)
                 current, spare, frame, other = spare, current, other, frame
-        made, invalid = move_groups(current, newton, (frame, effects), state, position + n)
+        made, invalid = move_groups(current, is_normal, (frame, effects), state, position + n)
         result[EVALUATIONS] += made
         result[INVALID] += invalid
         result[LOGP] = scalars[TOP] + added(frame[DENSITY])

@@ -24,8 +24,8 @@ from .sparse import times_upper
 # The workspace of the groups, that of the cells, the plan, and the positions in `shared` of the
 # shared parameters proper and of the crossed effects.
 Model = tuple[Workspace, Workspace, Plan, Ints, Ints]
-# What tuning has fixed: how frames and outlines are made, the lattice, and the calibration.
-Fixed = tuple[Newton, Settings, Floats, Floats]
+# What tuning has fixed: as in `carrying.sweep`, then how outlines are made.
+Fixed = tuple[Newton, bool, Floats, Floats, Settings]
 # The state: as in `carrying.sweep`, then the outline and the standardised crossed effects.
 Held = tuple[Floats, Floats, Floats, Floats, Floats, Floats]
 # A walk takes this many rounds, beside which the new outline that it needs costs little.
@@ -37,10 +37,13 @@ _DOF, _DOF_PER_EFFECT = 6.0, 2.0
 
 
 @kernel
-def _joined(model: Model, proper: Floats, outline: Floats, z: Floats) -> Floats:
-    """Return `shared`, from the shared parameters proper and the standardised crossed effects."""
+def _joined(model: Model, proper: Floats, outline: Floats, z: Floats, newton: Newton) -> Floats:
+    """Return `shared`, from the shared parameters proper and the standardised crossed effects.
+
+    Their start for the groups' frame goes into `newton`.
+    """
     _, _, plan, outer, inner = model
-    shared, effects = np.empty(len(outer) + len(inner)), crossed_at(plan, outline, z)
+    shared, effects = np.empty(len(outer) + len(inner)), crossed_at(plan, outline, z, newton[0])
     for i in range(len(outer)):
         shared[outer[i]] = proper[i]
     for i in range(len(inner)):
@@ -74,7 +77,7 @@ def _weigh(
         norm += z[i] ** 2
     logq = math.lgamma((dof + len(z)) / 2) - math.lgamma(dof / 2)
     logq -= len(z) / 2 * math.log(dof * math.pi) + (dof + len(z)) / 2 * math.log1p(norm / dof)
-    made = standardise(model[0], newton, _joined(model, proper, outline, z), frame)
+    made = standardise(model[0], newton, _joined(model, proper, outline, z, newton), frame)
     integral = added(integrate(model[0], frame, lattice, state))
     return or_impossible(integral + outline[VOLUME] - logq), made + len(lattice)
 
@@ -89,7 +92,7 @@ def _shift(
     for i in range(len(z)):
         new[i] = math.sqrt(1 - step * step) * z[i] + step * normal(state)
         hastings += (new[i] ** 2 - z[i] ** 2) / 2
-    proposed = _joined(model, _taken(shared, model[3]), outline, new)
+    proposed = _joined(model, _taken(shared, model[3]), outline, new, newton)
     change, top, _, made = carry(model[0], newton, proposed, (frame, effects), other)
     ratio = change + top - scalars[TOP]
     result[EVALUATIONS] += made
@@ -112,8 +115,7 @@ def take_up(
     copy_into(_taken(point, columns[0]), shared)
     proper = _taken(shared, outer)
     values = _taken(point, columns[1].reshape(-1)).reshape(columns[1].shape)
-    scalars[TOP], _, made = adopt(model[0], settings[0], shared, values, (frame, effects))
-    made += sketch(model[1], plan, settings[1], proper, outline)
+    made = sketch(model[1], plan, settings[4], proper, outline)
     scalars[LOGQ] = survey(flat, proper)[0]
     scalars[WEIGHT] = calibrated(outline[HEIGHT], proper, scalars[LOGQ], settings[3])
     (centres, _, factor), offsets = parts(outline, len(plan[2])), np.empty(len(plan[2]))
@@ -121,7 +123,9 @@ def take_up(
         offsets[values.size + i] = shared[inner[i]] - centres[values.size + i]
     times_upper(plan[3], factor, offsets, values.size)
     copy_into(offsets[values.size :], z)
-    return made
+    crossed_at(plan, outline, z, settings[0][0])
+    scalars[TOP], _, more = adopt(model[0], settings[0], shared, values, (frame, effects))
+    return made + more
 
 
 @kernel
@@ -134,7 +138,7 @@ def _move_shared(
     result: Floats,
 ) -> float:
     """Make one sweep's jump and local moves. Returns a log weight if one is due, or else NaN."""
-    (newton, joint, lattice, calibration), (flat, offers, n, weighed) = settings, proposal
+    (newton, _, lattice, calibration, joint), (flat, offers, n, weighed) = settings, proposal
     shared, frame, effects, scalars, outline, z = held
     proposed, other, moved = np.empty(len(model[3])), np.empty(frame.shape), np.empty(len(outline))
     log_weight = np.nan
@@ -147,7 +151,7 @@ def _move_shared(
         if attempt == 0 and weighed:
             integral, made = _weigh(model, newton, proposed, moved, lattice, state)
             log_weight, result[EVALUATIONS] = integral - logq, result[EVALUATIONS] + made
-        joined = _joined(model, proposed, moved, z)
+        joined = _joined(model, proposed, moved, z, newton)
         change, top, _, made = carry(model[0], newton, joined, (frame, effects), other)
         result[EVALUATIONS] += made
         new = top, logq, calibrated(moved[HEIGHT], proposed, logq, calibration)
@@ -207,7 +211,7 @@ def sweep(
             result[INVALID] += invalid
         else:
             play_early(model[0], shared)
-        made, failed = move_groups(model[0], newton, (frame, effects), state, position + n)
+        made, failed = move_groups(model[0], settings[1], (frame, effects), state, position + n)
         result[EVALUATIONS] += made
         result[INVALID] += failed
         result[LOGP] = scalars[TOP] + added(frame[DENSITY])

@@ -8,10 +8,12 @@ tape's outputs are each group's log density, then the terms of the shared parame
 import math
 
 import numpy as np
+from numba.extending import register_jitable
 
 from .._arrays import Floats, Ints
 from .jit import inlined, kernel
 from .player import LATE_INPUTS, Workspace, play_early, play_late
+from .trend import Trend, follow
 
 # The rows of a frame: the log determinant, the log density, k centres, then the k by k matrix.
 LOG_VOLUME, DENSITY, CENTRES = 0, 1, 2
@@ -26,8 +28,8 @@ _SWING = 0.3
 # A scale below this share of its centre spans only a few hundred floats.
 _RESOLUTION = 1e-13
 
-# The frame that Newton's method starts from, and its most passes.
-Newton = tuple[Floats, int]
+# The frame that Newton's method starts from, its trend, and the most passes.
+Newton = tuple[Floats, Trend, int]
 
 
 @kernel
@@ -60,6 +62,12 @@ def added(values: Floats) -> float:
     return total
 
 
+@register_jitable
+def stencil_size(size: int) -> int:
+    """Return the number of evaluations that fit a parabola to a block of `size` effects."""
+    return 1 + size * (size + 1)
+
+
 @inlined
 def _stencil_point(n: int) -> tuple[float, int, int]:
     """Return a point's side and two axes. After the centre come the steps forth and back.
@@ -87,7 +95,7 @@ def _drop(values: Floats, n: int, j: int) -> float:
 @kernel
 def _stencil(workspace: Workspace, frame: Floats, size: int) -> Floats:
     """Evaluate at each `_stencil_point`. All steps are equally long."""
-    z, values = np.empty((size, frame.shape[1])), np.empty((1 + size * (size + 1), frame.shape[1]))
+    z, values = np.empty((size, frame.shape[1])), np.empty((stencil_size(size), frame.shape[1]))
     for n in range(len(values)):
         side, first, second = _stencil_point(n)
         step = side * _STENCIL * (1.0 if first == second else math.sqrt(0.5))
@@ -151,6 +159,18 @@ def _halve(root: Floats, step: Floats) -> None:
             root[i, m] = (root[i, m] + (i == m)) / 2
 
 
+@inlined
+def _predict(trend: Trend, shared: Floats, frame: Floats, size: int) -> None:
+    count = frame.shape[1]
+    factors, logs = follow(trend, shared, frame[CENTRES : CENTRES + size].reshape(-1))
+    for i in range(len(logs) // count):
+        for m in range(i, size):
+            for j in range(count):
+                frame[CENTRES + size + i * size + m, j] *= factors[i * count + j]
+        for j in range(count):
+            frame[LOG_VOLUME, j] += logs[i * count + j]
+
+
 @kernel
 def standardise(workspace: Workspace, newton: Newton, shared: Floats, frame: Floats) -> int:
     """Fill `frame` by Newton's method, and return the evaluations that took.
@@ -158,11 +178,12 @@ def standardise(workspace: Workspace, newton: Newton, shared: Floats, frame: Flo
     The result is a fixed function of `shared`. That is all that exactness needs of it. Its
     densities are those of each parabola's top.
     """
-    start, passes = newton
+    start, trend, passes = newton
     count, size = frame.shape[1], int(math.sqrt(len(frame) - CENTRES))
     root, step, last = np.empty((size, size)), np.empty(size), np.empty((CENTRES + size, count))
     play_early(workspace, shared)
     copy_into(start, frame)
+    _predict(trend, shared, frame, size)
     for done in range(passes):
         values, total, most = _stencil(workspace, frame, size), 0.0, 0.0
         for j in range(count):
@@ -201,7 +222,7 @@ def standardise(workspace: Workspace, newton: Newton, shared: Floats, frame: Flo
         centres, scales = frame[CENTRES + i], frame[CENTRES + size + i * (size + 1)]
         for j in range(count):
             frame[LOG_VOLUME, j] += unless_lost(scales[j], centres[j])
-    return passes * (1 + size * (size + 1))
+    return passes * stencil_size(size)
 
 
 @kernel

@@ -158,10 +158,10 @@ def rescale(workspace: Workspace, frame: Floats, effects: Floats, state: Array) 
 
 @pasted
 def move_groups(
-    workspace: Workspace, newton: Newton, held: tuple[Floats, Floats], state: Array, sweeps: int
+    workspace: Workspace, is_normal: bool, held: tuple[Floats, Floats], state: Array, sweeps: int
 ) -> tuple[int, float]:
     """Make the moves of a `held` frame's effects. Returns the evaluations, and if any was NaN."""
-    (frame, effects), is_normal = held, newton[1] == 1
+    frame, effects = held
     invalid = refresh(workspace, frame, effects, state, sweeps)
     if is_normal or (len(effects) == VALUES + 1 and sweeps % _RESCALING_PERIOD):
         return 1, invalid

@@ -11,20 +11,20 @@ the groups' spread (Opper and Archambeau 2009), since a joint mode may lie far f
 import math
 
 import numpy as np
+from numba.extending import register_jitable
 
 from .._arrays import Array, Floats
-from . import vector_math
-from .frames import added, copy_into, unless_lost
+from .frames import CENTRES, DENSITY, LOG_VOLUME, added, copy_into, unless_lost
 from .jit import inlined, kernel
 from .player import Workspace, play_early, play_late, write_late
 from .sparse import Pattern, factorise, solve_lower, solve_upper
+from .trend import Trend, follow
 
 # The effect of each colour in each cell, or the number of effects for none; where each pair of
 # colours adds to the Hessian; each effect's colour; the pattern; the members and number of groups.
 Plan = tuple[Array, Array, Array, Pattern, int, int]
-# An outline to start from, its shared parameters, the slopes of its centres and log scales along
-# each of those (or no rows), the most passes, and whether the effects are normal.
-Settings = tuple[Floats, Floats, Floats, int, bool]
+# An outline to start from, its trend, the most passes, and whether the effects are normal.
+Settings = tuple[Floats, Trend, int, bool]
 # An outline is a flat array: the crossed effects' log volume, the log integral over all effects but
 # for a constant, then the three `parts`.
 VOLUME, HEIGHT, _HEAD = 0, 1, 2
@@ -34,8 +34,6 @@ _SHORT = 1e-3
 _SETTLED_MEAN, _SETTLED_MOST = 0.5, 9.0
 # One pass may lengthen a scale by this much, since rounding hides a curvature that is far smaller.
 _MOST_GROWTH = 100.0
-# A log scale is extrapolated by this much at most.
-_REACH = 3.0
 # Levenberg's damping, as shares of the diagonal, until the Hessian is definite.
 _DAMPINGS = (0.0, 1e-3, 1e-2, 0.1, 0.5, 2.0, 10.0, 1e3)
 # A long step that loses this much is tried again, at each of these shares of its last length. From
@@ -65,13 +63,19 @@ def _nodes(plan: Plan, factor: Floats, normal: bool) -> Floats:
     return nodes
 
 
+@register_jitable
+def stencil_size(colours: int) -> int:
+    """Return the number of points in a `_stencil`, at each node."""
+    return (colours + 1) * (colours + 2) // 2
+
+
 @kernel
 def _stencil(
     workspace: Workspace, plan: Plan, centres: Floats, steps: Floats, nodes: Floats
 ) -> Floats:
     """Sum each cell over the nodes: there, a step either way by each colour, and by each pair."""
     (count, cells), colours = plan[0].shape, plan[2]
-    sums, point = np.zeros(((count + 1) * (count + 2) // 2, cells)), np.empty(len(centres))
+    sums, point = np.zeros((stencil_size(count), cells)), np.empty(len(centres))
     for node in nodes:
         n = 0
         for first in range(-1, count):
@@ -198,18 +202,12 @@ def _newton(workspace: Workspace, plan: Plan, outline: Floats, normal: bool) -> 
     return made, settled
 
 
-@kernel
-def _extrapolate(
-    plan: Plan, outline: Floats, origin: Floats, slopes: Floats, shared: Floats
-) -> None:
-    count, starts = len(plan[2]), plan[3][0]
-    (centres, scales, factor), change = parts(outline, count), np.zeros(2 * count)
-    for k in range(len(slopes)):
-        for i in range(2 * count):
-            change[i] += (shared[k] - origin[k]) * slopes[k, i]
-    for j in range(count * (len(slopes) > 0)):
-        shrinkage = vector_math.exp_moderate(min(max(-change[count + j], -_REACH), _REACH))
-        centres[j], scales[j] = centres[j] + change[j], scales[j] / shrinkage
+@inlined
+def _predict(plan: Plan, trend: Trend, shared: Floats, outline: Floats) -> None:
+    (centres, scales, factor), starts = parts(outline, len(plan[2])), plan[3][0]
+    growths = follow(trend, shared, centres)[0]
+    for j in range(len(growths)):
+        scales[j], shrinkage = scales[j] * growths[j], 1 / growths[j]
         for p in range(starts[j], starts[j + 1]):
             factor[p] *= shrinkage
 
@@ -223,10 +221,10 @@ def sketch(
     outline: Floats,
 ) -> int:
     """Fill `outline` as a fixed function of `shared`, and return the evaluations that took."""
-    (start, origin, slopes, passes, normal), starts, made = settings, plan[3][0], 0
+    (start, trend, passes, normal), starts, made = settings, plan[3][0], 0
     play_early(workspace, shared)
     copy_into(start, outline)
-    _extrapolate(plan, outline, origin, slopes, shared)
+    _predict(plan, trend, shared, outline)
     for _ in range(passes):
         cost, settled = _newton(workspace, plan, outline, normal)
         made += cost
@@ -241,15 +239,27 @@ def sketch(
 
 
 @kernel
-def crossed_at(plan: Plan, outline: Floats, z: Floats) -> Floats:
-    """Return the crossed effects whose standardised values are `z`."""
-    count = len(plan[2])
-    (centres, _, factor), first, effects = parts(outline, count), count - len(z), np.empty(count)
+def crossed_at(plan: Plan, outline: Floats, z: Floats, frame: Floats) -> Floats:
+    """Return the crossed effects whose standardised values are `z`.
+
+    `frame` gets the approximation of the groups given those, for Newton's method to start from.
+    """
+    (_, _, colours, pattern, size, groups), first = plan, len(plan[2]) - len(z)
+    (centres, _, factor), effects = parts(outline, len(colours)), np.zeros(len(colours))
     for i in range(len(z)):
         effects[first + i] = z[i]
-    solve_upper(plan[3], factor, effects, first, count)
-    for i in range(first, count):
+    solve_upper(pattern, factor, effects, 0, len(effects))
+    for i in range(len(effects)):
         effects[i] += centres[i]
+    nodes, shortening = _nodes(plan, factor, False), 1 / math.sqrt(size)
+    for j in range(groups):
+        volume = 1.0
+        for i in range(size):
+            frame[CENTRES + i, j] = effects[j * size + i]
+            for m in range(size):
+                frame[CENTRES + size + i * size + m, j] = shortening * nodes[m, j * size + i]
+            volume *= frame[CENTRES + size + i * (size + 1), j]
+        frame[LOG_VOLUME, j], frame[DENSITY, j] = math.log(volume), 0.0
     return effects[first:]
 
 

@@ -13,6 +13,7 @@ from .sums import Expansion
 
 # Effects that meet no other fit groups of any size, so they count for less in the choice of one.
 _WORTH_OF_SINGLES = 0.1
+_KINKS = ("abs", "sign", "negative_part", "positive_part")
 
 
 class Dependence:
@@ -108,6 +109,12 @@ class Dependence:
                 if ((own[0] != own[1]) & (np.minimum(*node.operands) >= 0)).any():
                     return True
         return False
+
+    def is_kinked(self, chosen: Ints) -> bool:
+        """Whether some `chosen` input is inside an absolute value or the like."""
+        kinks = [node for node in self._nodes if node.kind.removesuffix("_sum") in _KINKS]
+        marks = self._follow(chosen)[0] if kinks else chosen
+        return any(marks[node.start : node.start + node.size].max() >= 0 for node in kinks)
 
     def _sums_by(self, labels: Ints, count: int) -> Ints:
         """Add up the terms by the labels of their slots, of which `count` is the last."""

@@ -17,6 +17,9 @@ from .layout import Layout
 
 # A block of k effects costs 1 + k (k + 1) evaluations to standardise.
 _LARGEST_BLOCK = 5
+# A factor joins those nested in it if all of them then make blocks of up to this size. Larger ones
+# cost more than a further factor does.
+_LARGEST_NEST = 3
 # A factor is worth carrying from this many levels, and a further one of known scale from more.
 _FEWEST_LEVELS, _FEWEST_FIXED_LEVELS = 3, 16
 # The multiplications in a factorisation of the effects' Hessian. These take about 30 ms.
@@ -44,24 +47,9 @@ def find_grouping(
     circuit, _, outputs = traced(graph, data)
     dependence = Dependence(circuit, np.concatenate([o.ravel() for o in outputs]), layout.size)
     if named is not None:
-        blocks = dependence.blocks(layout.columns(named), _LARGEST_BLOCK)
-        if blocks.size < len(layout.columns(named)) or blocks.shape[1] < 2:
-            raise ValueError(
-                f"The `effects` {list(named)} do not fall into independent groups of one size, "
-                f"with up to {_LARGEST_BLOCK} values each. Leave out those that cross or tie "
-                "the others."
-            )
+        blocks = _named_blocks(dependence, layout, named)
     else:
-        variables = {name: layout.columns([name]) for name in names}
-        large = [each for each in variables.values() if len(each) >= MANY_GROUPS]
-        blocks = _most_effects(dependence, large * (layout.size >= _FEWEST_PARAMETERS), MANY_GROUPS)
-        if blocks.shape[1] < MANY_GROUPS:
-            scaled = [
-                columns
-                for name, columns in variables.items()
-                if name in centred or dependence.is_scaled(columns, alike=True)
-            ]
-            blocks = _most_effects(dependence, scaled, _FEWEST_LEVELS)
+        blocks = _found_blocks(dependence, layout, names, centred)
         if blocks.shape[1] < _FEWEST_LEVELS:
             return None
     shared = np.setdiff1d(np.arange(layout.size), blocks)
@@ -72,6 +60,34 @@ def find_grouping(
     return Grouping(tape, shared, np.ascontiguousarray(blocks), tuple(carried), crossing)
 
 
+def _named_blocks(dependence: Dependence, layout: Layout, named: tuple[str, ...]) -> Ints:
+    blocks = dependence.blocks(layout.columns(named), _LARGEST_BLOCK)
+    if blocks.size < len(layout.columns(named)) or blocks.shape[1] < 2:
+        raise ValueError(
+            f"The `effects` {list(named)} do not fall into independent groups of one size, "
+            f"with up to {_LARGEST_BLOCK} values each. Leave out those that cross or tie "
+            "the others."
+        )
+    return blocks
+
+
+def _found_blocks(
+    dependence: Dependence, layout: Layout, names: Sequence[str], centred: set[str]
+) -> Ints:
+    """Look for many groups, and failing that for a few whose scale is unknown."""
+    variables = {name: layout.columns([name]) for name in names}
+    if layout.size >= _FEWEST_PARAMETERS:
+        large = [columns for columns in variables.values() if len(columns) >= MANY_GROUPS]
+        if (blocks := _most_effects(dependence, large, MANY_GROUPS)).size:
+            return blocks
+    scaled = [
+        columns
+        for name, columns in variables.items()
+        if name in centred or dependence.is_scaled(columns, alike=True)
+    ]
+    return _most_effects(dependence, scaled, _FEWEST_LEVELS)
+
+
 def _most_effects(dependence: Dependence, variables: list[Ints], fewest: int) -> Ints:
     best = np.empty((1, 0), np.int64)
     for first, columns in enumerate(variables):
@@ -79,12 +95,22 @@ def _most_effects(dependence: Dependence, variables: list[Ints], fewest: int) ->
             break
         blocks = dependence.blocks(columns, _LARGEST_BLOCK)
         for more in variables[first + 1 :] if blocks.size else ():
-            joined = dependence.blocks(np.concatenate([columns, more]), _LARGEST_BLOCK)
-            if joined.size > blocks.size and joined.shape[1] >= fewest:
-                blocks, columns = joined, np.concatenate([columns, more])
+            both = np.concatenate([columns, more])
+            joined = dependence.blocks(both, _LARGEST_BLOCK)
+            gains = joined.size > blocks.size and joined.shape[1] >= fewest
+            if gains and not _is_better_apart(dependence, both, blocks, joined):
+                blocks, columns = joined, both
         if blocks.shape[1] >= fewest:
             best = max(best, blocks, key=np.size)
     return best
+
+
+def _is_better_apart(dependence: Dependence, columns: Ints, blocks: Ints, joined: Ints) -> bool:
+    """Whether `joined` merges the `blocks` into nests, where a further factor would do better."""
+    is_nested = 2 * joined.shape[1] <= blocks.shape[1]
+    is_small = len(joined) <= _LARGEST_NEST and joined.size == len(columns)
+    # A further factor needs derivatives.
+    return is_nested and not is_small and not dependence.is_kinked(columns)
 
 
 def _further_factors(

@@ -7,16 +7,19 @@ largest factor's groups integrated out. So no ridge between factors slows the ch
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .._arrays import Floats, Ints
 from .._kernels import crossed
+from .._kernels.frames import Newton
 from .._kernels.local_moves import ATTEMPTS
 from .._kernels.outline import Settings
+from .._kernels.trend import NO_TREND, fits
 from .._storable import require, storable
 from .density import Density
-from .grouping import MOST_COLOURS, Crossing, Grouping, lattice
+from .grouping import MOST_COLOURS, Crossing, Grouping
 from .groups import CarryingSweep
 from .sequential import tabled_draws
 from .state import Draws, State
@@ -46,15 +49,24 @@ class CrossedSweep(CarryingSweep):
     scales: Floats
     price: int
 
+    def __post_init__(self) -> None:
+        if len(stored := list(self.sketching)) == 5:
+            self.sketching = _with_trend(*stored)
+
     def check(self) -> None:
         """See `storable`."""
         super().check()
-        _, origin, slopes, passes, _ = self.sketching
+        _, trend, passes, _ = self.sketching
         dim, effects = len(self.proposal.shared_columns), len(self.proposal.effect_columns)
-        shapes = origin.shape == (dim,) and self.scales.shape == (dim + effects,)
-        require(shapes and slopes.shape in ((0, 2 * effects), (dim, 2 * effects)), "a sweep")
+        require(self.scales.shape == (dim + effects,) and fits(trend, dim, effects), "a sweep")
+        require(fits(self.trend, 0, 0), "a sweep")
         counts = passes, self.shifts, self.period + 1
         require(0 < self.step <= 1 and all(0 < n < 1000 for n in counts), "a sweep")
+
+    @property
+    def _newton(self) -> Newton:
+        """Each outline writes its own start for the groups."""
+        return np.empty(self.start.shape), self.trend, self.passes
 
     def most_evaluations(self) -> int:
         """See `Transition`."""
@@ -88,8 +100,7 @@ class CrossedSweep(CarryingSweep):
         return memo
 
     def _fixed(self, grouping: Grouping) -> crossed.Fixed:
-        nodes = lattice(self.draws, len(grouping.blocks))
-        return self._newton, self.sketching, nodes, self.calibration
+        return *self._settings(grouping), self.sketching
 
     def run(self, state: State, count: int, density: Density) -> tuple[State, Draws]:
         """See `Transition`."""
@@ -115,6 +126,15 @@ class CrossedSweep(CarryingSweep):
         draws = tabled_draws(points, results, log_weights)
         state = State(points[-1].copy(), float(draws.logp[-1]), memo)
         return state, draws.grouped(self.sweeps), chance
+
+
+def _with_trend(*stored: Any) -> Settings:
+    """Read the settings of files that hold slopes about an origin, in place of a trend."""
+    start, origin, slopes, passes, normal = stored
+    if not len(slopes):
+        return start, NO_TREND, passes, normal
+    shifts, growths = map(np.ascontiguousarray, np.hsplit(np.vstack([-origin @ slopes, slopes]), 2))
+    return start, (shifts, growths, np.zeros(shifts.shape[1])), passes, normal
 
 
 @contextmanager

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays import Floats, Ints
 from .._kernels.frames import CENTRES
-from .._kernels.outline import LINE_TRIES, Plan
+from .._kernels.outline import LINE_TRIES, Plan, stencil_size
 from .._tape.tape import Tape
 
 # The most effects that may meet in one term. Their Hessian takes half its square in evaluations.
@@ -47,8 +47,7 @@ class Crossing:
 
     def pass_price(self, normal: bool) -> tuple[int, int]:
         """Return the usual evaluations in one of Newton's steps, and the most."""
-        colours, nodes = len(self.plan[0]), 1 if normal else 2 * self.plan[4]
-        stencil = (colours + 1) * (colours + 2) // 2
+        stencil, nodes = stencil_size(len(self.plan[0])), 1 if normal else 2 * self.plan[4]
         return nodes * stencil, nodes * (stencil + LINE_TRIES)
 
 
@@ -83,11 +82,6 @@ class Grouping:
         size = len(self.blocks)
         matrices = frame[CENTRES + size :].reshape(size, size, -1)
         return frame[CENTRES : CENTRES + size], np.linalg.norm(matrices, axis=1)
-
-
-def stencil_size(size: int) -> int:
-    """Return the number of evaluations that fit a parabola to a block of `size` effects."""
-    return 1 + size * (size + 1)
 
 
 def lattice(count: int, size: int) -> Floats:

@@ -5,7 +5,7 @@ leaves them nearly independent of the shared parameters, however the model was t
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -13,16 +13,17 @@ import numpy as np
 from .. import _findings
 from .._arrays import Floats, Ints
 from .._kernels import carrying, frames, groups
-from .._kernels.frames import CENTRES
+from .._kernels.frames import CENTRES, stencil_size
 from .._kernels.groups import STUCK, VALUES
 from .._kernels.local_moves import ATTEMPTS, Flat
+from .._kernels.trend import NO_TREND, Trend, fits
 from .._proposals.bent_mixture import BentMixture, Component
 from .._proposals.blend import Blend
 from .._proposals.ellipticals import Ellipticals
 from .._proposals.with_effects import WithEffects
 from .._storable import require, storable
 from .density import Density
-from .grouping import Grouping, lattice, stencil_size
+from .grouping import Grouping, lattice
 from .local import flattened
 from .sequential import tabled_draws
 from .state import Draws, State
@@ -39,8 +40,10 @@ class CarryingSweep(Transition):
 
     Attributes
     ----------
-    start, passes
+    start, trend, passes
         See `frames.Newton`.
+    normal : bool
+        Whether the groups' conditionals are normal.
     draws : int
         The importance draws for each group behind a log weight, as in the paper's section 4.
     calibration : ndarray
@@ -55,11 +58,15 @@ class CarryingSweep(Transition):
     passes: int
     draws: int
     calibration: Floats
+    trend: Trend = field(default=NO_TREND, kw_only=True)
+    normal: bool = field(default=False, kw_only=True)
 
     def check(self) -> None:
         """See `storable`."""
-        require(all(0 < n < 1000 for n in (self.sweeps, self.passes, self.draws)), "a sweep")
-        require(self.calibration.shape == (1 + len(self.proposal.shared_columns),), "a sweep")
+        require(all(0 < n < 1000 for n in (self.sweeps, self.passes + 1, self.draws)), "a sweep")
+        dim, size = len(self.proposal.shared_columns), math.isqrt(len(self.start) - CENTRES)
+        require(self.calibration.shape == (1 + dim,), "a sweep")
+        require(fits(self.trend, dim, size * self.start.shape[-1]), "a sweep")
 
     def streams(self) -> list[Stream]:
         """See `Transition`."""
@@ -71,7 +78,11 @@ class CarryingSweep(Transition):
 
     @property
     def _newton(self) -> frames.Newton:
-        return self.start, self.passes
+        return self.start, self.trend, self.passes
+
+    def _settings(self, grouping: Grouping) -> tuple[frames.Newton, bool, Floats, Floats]:
+        nodes = lattice(self.draws, len(grouping.blocks))
+        return self._newton, self.normal, nodes, self.calibration
 
     def _carry_price(self) -> int:
         return 1 + self.passes * stencil_size(math.isqrt(len(self.start) - CENTRES))
@@ -132,11 +143,7 @@ class CarryingSweep(Transition):
         memo = self._memo(grouping, state.point) if state.memo is None else state.memo.copy()
         held = state.point[grouping.shared], *self._parts(memo, grouping)
         offers = self.stream.take(count * self.sweeps, self._draw_block)
-        nodes, columns = (
-            lattice(self.draws, len(grouping.blocks)),
-            (grouping.shared, grouping.blocks),
-        )
-        settings = self._newton, nodes, self.calibration
+        settings, columns = self._settings(grouping), (grouping.shared, grouping.blocks)
         with grouping.tape.workspace() as first, grouping.tape.workspace() as second:
             points, results, log_weights = carrying.sweep(
                 (first, second), settings, self._flat, columns, held, offers, position
