@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .._arrays import Array, Ints, is_uniform
 from .circuit import Circuit, Node
+from .ranges import is_positive
 from .sums import Expansion
 
 # Effects that meet no other fit groups of any size, so they count for less in the choice of one.
@@ -113,7 +114,9 @@ class Dependence:
     def is_kinked(self, chosen: Ints) -> bool:
         """Whether some `chosen` input is inside an absolute value or the like."""
         kinks = [node for node in self._nodes if node.kind.removesuffix("_sum") in _KINKS]
-        marks = self._follow(chosen)[0] if kinks else chosen
+        # PyMC takes the sign of a scale, only to reject one that is negative.
+        kinks = [node for node in kinks if not is_positive(self._circuit, node.operands[0])]
+        marks = self._follow(chosen)[0]
         return any(marks[node.start : node.start + node.size].max() >= 0 for node in kinks)
 
     def _sums_by(self, labels: Ints, count: int) -> Ints:
