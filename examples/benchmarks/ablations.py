@@ -22,9 +22,14 @@ from pymc_adaptive_copula._adaptation import (
     rounds,
     tuner,
 )
+from pymc_adaptive_copula._hierarchy import burn_in, marginal
 from pymc_adaptive_copula._kernels import carrying, groups
 from pymc_adaptive_copula._target import grouping
 from pymc_adaptive_copula._transitions import holding
+
+
+def _nothing(*arguments: object) -> None:
+    pass
 
 
 def _no_probes(meter: object, peak: object) -> tuple[np.ndarray, np.ndarray]:
@@ -71,7 +76,10 @@ STAGES = {
         ["group-funnels"],
         [(carrying, "move_groups", _no_rescaling), (carrying, "sweep", _SWEEP)],
     ),
+    "trend": (["dose-response"], [(marginal.Marginal, "learn_trend", _nothing)]),
     "further factors": (["nested-funnel"], [(grouping, "_further_factors", lambda *_: {})]),
+    "nests apart": (["overdispersed"], [(grouping, "_LARGEST_NEST", 5)]),
+    "shared first": (["precise-nests"], [(burn_in, "_SHARED_ONLY", 0)]),
 }
 
 

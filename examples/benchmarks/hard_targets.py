@@ -190,6 +190,32 @@ def dose_response_model(centred: bool = False) -> pm.Model:
     return model
 
 
+def precise_nests_model() -> pm.Model:
+    """Simulate gamma measurements near 2,000, to 0.2%: three of each of 3 parts in 8 batches."""
+    rng, part = np.random.default_rng(0), np.arange(72) // 3
+    logs = rng.normal(7.6, 0.006, 8)[part // 3] + rng.normal(0, 0.003, 24)[part]
+    with pm.Model() as model:
+        batches, parts = (
+            pm.HalfNormal(f"{name}_sd", 2.5) * pm.Normal(name, shape=count)
+            for name, count in (("batch", 8), ("part", 24))
+        )
+        mean = pt.exp(pm.Normal("level", 0, 2.5) + batches[part // 3] + parts[part])
+        shape = pm.HalfCauchy("shape", 1)
+        pm.Gamma("y", shape, shape / mean, observed=np.exp(rng.normal(logs, 0.002)))
+    return model
+
+
+def overdispersed_model() -> pm.Model:
+    """Simulate four counts for each of 60 people, with an effect for each person and each count."""
+    rng, person = np.random.default_rng(0), np.arange(240) // 4
+    counts = rng.poisson(np.exp(rng.normal(rng.normal(1.5, 0.8, 60)[person], 0.4)))
+    with pm.Model() as model:
+        people = pm.HalfNormal("person_sd", 2.5) * pm.Normal("person", shape=60)
+        visits = pm.HalfNormal("visit_sd", 2.5) * pm.Normal("visit", shape=240)
+        pm.Poisson("y", pt.exp(pm.Normal("level", 0, 5) + people[person] + visits), observed=counts)
+    return model
+
+
 def five_hundred() -> Case:
     """Take 500 independent, skewed coordinates."""
     shapes = np.linspace(2, 20, 500)
@@ -358,5 +384,7 @@ CASES: dict[str, Callable[[], Case]] = {
     "four-schools": lambda: eight_schools(centred=False, count=4, precision=10),
     "group-funnels": funnel_in_each_group,
     "dose-response": lambda: (dose_response_model(), stored_truth("dose-response")),
+    "precise-nests": lambda: (precise_nests_model(), stored_truth("precise-nests")),
+    "overdispersed": lambda: (overdispersed_model(), stored_truth("overdispersed")),
     "500-dimensions": five_hundred,
 }

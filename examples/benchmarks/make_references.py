@@ -17,7 +17,12 @@ import bambi_models
 import measuring
 import plain_models
 import pymc_adaptive_copula as pac
-from hard_targets import dose_response_model, latent_gp_model
+from hard_targets import (
+    dose_response_model,
+    latent_gp_model,
+    overdispersed_model,
+    precise_nests_model,
+)
 
 
 def every_effect(X: object, y: object, groups: object) -> pm.Model:
@@ -42,6 +47,8 @@ def every_effect(X: object, y: object, groups: object) -> pm.Model:
 ENTRIES = {
     "latent-gp": (latent_gp_model, 25_000, 0.97),
     "dose-response": (dose_response_model, 15_000, 0.9),
+    "precise-nests": (precise_nests_model, 15_000, 0.95),
+    "overdispersed": (overdispersed_model, 10_000, 0.9),
     **{f"cps-{q}": (partial(plain_models.cps_quantile, q), 6000, 0.8) for q in (0.1, 0.5, 0.9)},
     "pap": (lambda: every_effect(*pac.datasets.simulate_pap_smear()), 5000, 0.8),
     "verbagg": (lambda: every_effect(*pac.datasets.load_verbagg()), 3000, 0.8),

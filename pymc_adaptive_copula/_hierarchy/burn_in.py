@@ -11,7 +11,7 @@ from .._transitions.grouping import Crossing
 
 # The rounds, of which the later half are averaged. The first move the shared parameters alone, or
 # else the effects would take up an intercept, along a ridge that single steps cannot go back on.
-_ROUNDS, _SHARED_ONLY = 240, 60
+_ROUNDS, _SHARED_ONLY = 280, 100
 # Each step's length grows or shrinks at this rate, towards the acceptance of a well-scaled step.
 _RATE, _AIM = 0.4, 0.3
 # The effects start this far apart, since a scale falls to zero beside effects that are all equal.

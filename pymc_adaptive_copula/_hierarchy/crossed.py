@@ -15,7 +15,7 @@ from .._transitions.groups import CarryingSweep
 from .._transitions.state import State
 from .burn_in import burn_in, burn_in_price
 from .marginal import Marginal
-from .trend import fit_trend, recentred
+from .trend import fit_trend
 
 # Effects are normal if a second step of Newton's method moves nothing by this many SDs.
 _EXACT = 1e-5
@@ -115,11 +115,6 @@ class CrossedMarginal(Marginal):
             point, self._sketch(point, (start, trend, passes, normal))
         )
         return shared, start, mass if self.made - before < astray else -np.inf
-
-    def _move_start(self, point: Floats, frame: Floats) -> None:
-        _, trend, passes, normal = self.sketching
-        if not normal:
-            self.sketching = self._sketch(point), recentred(trend, point), passes, normal
 
     def _distance(self, first: Floats, second: Floats) -> float:
         """Return the largest change in an effect's centre or scale, in its conditional SDs."""

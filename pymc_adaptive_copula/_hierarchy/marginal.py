@@ -165,7 +165,7 @@ class Marginal(Density):
     def charged(self, points: Floats) -> tuple[Floats, int]:
         """See `Density`."""
         before, values = self.made, np.full(len(points), -np.inf)
-        frame, best = np.empty(self.start.shape), None
+        frame, best = np.empty(self.start.shape), self.start
         passes, astray = self._patience(self.passes, _SCOUT_PASSES, self._stencil)
         with self.groups.tape.workspace() as workspace:
             for n, point in enumerate(points):
@@ -179,13 +179,9 @@ class Marginal(Density):
                 self.made += len(self.nodes)
                 values[n] = mass + groups.integrate(workspace, frame, self.nodes, NO_SEED).sum()
                 if self.following and self._best < values[n] < np.inf:
-                    self._best, best = values[n], (point, frame.copy())
-        if best is not None:
-            self._move_start(*best)
+                    self._best, best = values[n], frame.copy()
+        self.start = best
         return values, self.made - before
-
-    def _move_start(self, point: Floats, frame: Floats) -> None:
-        self.start = frame
 
     def _patience(self, passes: int, of_scouts: int, price: int) -> tuple[int, float]:
         """Return the passes that a point gets, and the evaluations that show it to be astray."""

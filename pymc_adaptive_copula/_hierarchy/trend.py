@@ -36,11 +36,3 @@ def fit_trend(
         return np.vstack([changes.mean(axis=(0, 1)) - mean @ slopes, slopes])
 
     return coefficients(shifts), coefficients(logs), relative.astype(float)
-
-
-def recentred(trend: Trend, point: Floats) -> Trend:
-    """Return the trend with the same slopes that changes nothing at `point`."""
-    if not len(trend[2]):
-        return trend
-    shifts, growths = (np.vstack([-point @ each[1:], each[1:]]) for each in trend[:2])
-    return shifts, growths, trend[2]
