@@ -51,7 +51,7 @@ def heavy_tails(pareto_k: float, largest: float) -> str:
     """Say that the proposal is too thin somewhere."""
     return (
         f"The importance weights are heavy-tailed (Pareto k = {pareto_k:.2f}, the largest "
-        f"{largest:.0f} times the mean): the proposal is too thin somewhere, and tails and "
+        f"{largest:.3g} times the mean): the proposal is too thin somewhere, and tails and "
         f"standard deviations may be underestimated. Compare with a much longer run. {_RETHINK}"
     )
 

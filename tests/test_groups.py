@@ -296,6 +296,29 @@ def test_effects_that_are_nearly_normal_at_the_mode_are_not_taken_for_normal(poi
     assert marginal.is_normal(shared, np.random.default_rng(0)) != poisson
 
 
+@pytest.mark.parametrize("log_scale", [-1.0, 4.0])
+def test_the_search_leaves_its_start_just_if_newtons_method_fails_there(log_scale):
+    rng, times = np.random.default_rng(0), np.arange(1.0, 5.0)
+    with pm.Model() as model:
+        lines = pm.HalfNormal("sd", 5, shape=2) * pm.Normal("z", shape=(60, 2))
+        counts = rng.poisson(rng.lognormal(0, 1, (60, 1)), (60, 4))
+        pm.Poisson("y", pt.exp(lines[:, :1] + lines[:, 1:] * times), observed=counts)
+    state = marginal_of(model, Marginal).first_state(np.full(2, log_scale), rng)
+    assert np.isfinite(state.logp)
+    assert (state.point == log_scale).all() if log_scale < 0 else (state.point < 1).all()
+
+
+def test_a_group_on_a_light_hill_starts_again_from_a_typical_one():
+    with pm.Model() as model:
+        a = pm.Normal("a", pm.Normal("mean", 2, 0.1), 1, shape=12)
+        pm.Normal("y", a**2, 0.2, observed=np.full(12, 4.0))
+    marginal = marginal_of(model, Marginal)
+    marginal.start[frames.CENTRES], marginal.start[frames.CENTRES + 1] = 2.0, 0.05
+    marginal.start[frames.LOG_VOLUME], marginal.start[frames.CENTRES, 3] = np.log(0.05), -2.0
+    marginal(np.array([[2.0]]))
+    np.testing.assert_allclose(marginal.start[frames.CENTRES], 2, atol=0.05)
+
+
 def test_a_scale_that_is_lost_in_rounding_has_no_mass():
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("a", 2, pm.HalfNormal("sd"), shape=12)[GROUP], observed=Y)

@@ -22,6 +22,7 @@ QUICK = [
     "box",
     "centred-schools",
     "funnel",
+    "precise-nests",
 ]
 
 

@@ -77,9 +77,10 @@ STAGES = {
         [(carrying, "move_groups", _no_rescaling), (carrying, "sweep", _SWEEP)],
     ),
     "trend": (["dose-response"], [(marginal.Marginal, "learn_trend", _nothing)]),
+    "restarts": (["centred-doses"], [(marginal, "_HEAVIER", np.inf)]),
     "further factors": (["nested-funnel"], [(grouping, "_further_factors", lambda *_: {})]),
     "nests apart": (["overdispersed"], [(grouping, "_LARGEST_NEST", 5)]),
-    "shared first": (["precise-nests"], [(burn_in, "_SHARED_ONLY", 0)]),
+    "shared first": (["precise-nests"], [(burn_in, "SHARED_ROUNDS", 0)]),
 }
 
 

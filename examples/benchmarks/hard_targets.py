@@ -190,6 +190,12 @@ def dose_response_model(centred: bool = False) -> pm.Model:
     return model
 
 
+def centred_dose_response() -> Case:
+    """Centre the same effects. The shared parameters keep their posterior."""
+    truth = {name: own for name, own in stored_truth("dose-response").items() if "each" not in name}
+    return dose_response_model(centred=True), truth
+
+
 def precise_nests_model() -> pm.Model:
     """Simulate gamma measurements near 2,000, to 0.2%: three of each of 3 parts in 8 batches."""
     rng, part = np.random.default_rng(0), np.arange(72) // 3
@@ -384,6 +390,7 @@ CASES: dict[str, Callable[[], Case]] = {
     "four-schools": lambda: eight_schools(centred=False, count=4, precision=10),
     "group-funnels": funnel_in_each_group,
     "dose-response": lambda: (dose_response_model(), stored_truth("dose-response")),
+    "centred-doses": centred_dose_response,
     "precise-nests": lambda: (precise_nests_model(), stored_truth("precise-nests")),
     "overdispersed": lambda: (overdispersed_model(), stored_truth("overdispersed")),
     "500-dimensions": five_hundred,

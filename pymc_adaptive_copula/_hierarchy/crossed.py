@@ -54,6 +54,8 @@ class CrossedMarginal(Marginal):
     def __init__(self, density: Density, grouping: Grouping, point: Floats) -> None:
         super().__init__(density, grouping, point)
         assert grouping.crossing is not None
+        # The groups start from an outline, and not from an earlier frame.
+        self.following = False
         self.crossing = crossing = grouping.crossing
         self.columns, crossed = grouping.shared[crossing.outer], grouping.shared[crossing.inner]
         self.effect_columns = np.r_[self.effect_columns, crossed]
@@ -195,6 +197,10 @@ class CrossedMarginal(Marginal):
             return None
         self.learn_trend(point, np.diag(self._scales[: len(point)]))
         return point
+
+    def first_state(self, point: Floats, rng: np.random.Generator) -> State:
+        """See `Marginal`. Here `set_out` has already chosen the point."""
+        return State(point, float(self(point[None])[0]))
 
     def hills(self, point: Floats, rng: np.random.Generator) -> int:
         """Count the places where Newton's method comes to rest, up to two, from several starts."""

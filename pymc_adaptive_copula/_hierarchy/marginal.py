@@ -14,11 +14,15 @@ from .._kernels import frames, groups
 from .._kernels.trend import NO_TREND
 from .._transitions.density import Density
 from .._transitions.grouping import Grouping, lattice
+from .._transitions.state import State
+from .burn_in import SHARED_ROUNDS, shared_first
 from .trend import fit_trend
 
 # The most of Newton's steps that standardise the effects. One or two are usual, but a chain sticks
 # in any tail where they run out. A scout has gone astray if it needs the second number.
 _PASSES, _SCOUT_PASSES = 30, 12
+# A group is on another hill if that has this much more log mass.
+_HEAVIER = 1.0
 # Conditionals are normal if, this many SDs out, their parabolas are right to this share.
 _FAR, _EXACT = 100.0, 1e-6
 # Gauss-Hermite nodes for each effect, in blocks of one and two. Larger blocks get two on each axis.
@@ -72,7 +76,12 @@ class Marginal(Density):
     @property
     def price(self) -> int:  # type: ignore[override]
         """See `Density`."""
-        return self.passes * self._stencil + len(self.nodes)
+        return self.passes * self._stencil + len(self.nodes) + self.restart_price
+
+    @property
+    def restart_price(self) -> int:
+        """The part of `price` that goes once it has settled."""
+        return _SCOUT_PASSES * self._stencil + 2 * len(self.nodes) if self.following else 0
 
     @property
     def usual_price(self) -> int:  # type: ignore[override]
@@ -81,8 +90,19 @@ class Marginal(Density):
 
     @property
     def set_up_price(self) -> int:
-        """The most that its own checks and its two trends can take."""
-        return 4 * len(self.columns) * _SCOUT_PASSES * self._stencil
+        """The most that its own start, its checks and its two trends can take."""
+        return len(self.columns) * (SHARED_ROUNDS + 4 * _SCOUT_PASSES * self._stencil)
+
+    def first_state(self, point: Floats, rng: np.random.Generator) -> State:
+        """Start a search at `point`, or at a better one if values there are too rough to climb."""
+        self.wary = True
+        values, self.wary = self(points := point[None]), False
+        if not np.isfinite(values[0]):
+            z = np.zeros(self.groups.blocks.shape)
+            other = shared_first(lambda p, z: self.values(p, self.start, z), point, z, rng)[0]
+            values = self(points := np.array([other, point]))
+        best = np.where(np.isfinite(values), values, -np.inf).argmax()
+        return State(points[best], float(values[best]))
 
     def _located(self, point: Floats) -> tuple[Floats, Floats, float]:
         """Return all that the groups count as shared, their start, and the log mass of the rest."""
@@ -96,8 +116,18 @@ class Marginal(Density):
     def settle(self, point: Floats) -> Floats:
         """Start from the effects at this point from now on. Returns what counts as shared there."""
         (shared, frame), self.following = self.standardised(point), False
-        self.start, self.trend = self._frame(shared, (frame, NO_TREND, _PASSES)), NO_TREND
+        newton = self._without_strays(shared, frame), NO_TREND, _PASSES
+        self.start, self.trend = self._frame(shared, newton), NO_TREND
         return shared
+
+    def _without_strays(self, shared: Floats, frame: Floats) -> Floats:
+        """Start every group again from a typical one, and keep whichever hill is the heavier."""
+        ranks = self.groups.split(frame)[0].argsort().argsort()
+        typical = np.abs(ranks - ranks.mean()).sum(axis=0).argmin()
+        start = np.repeat(frame[:, [typical]], frame.shape[1], axis=1)
+        other = self._frame(shared, (start, NO_TREND, _SCOUT_PASSES))
+        old, new = (self.integrals(shared, each, self.nodes)[:-1] for each in (frame, other))
+        return np.where(new > old + _HEAVIER, other, frame)
 
     def take_for_normal(self) -> None:
         """Make do with one pass and one node, which are exact for normal conditionals."""
@@ -165,7 +195,7 @@ class Marginal(Density):
     def charged(self, points: Floats) -> tuple[Floats, int]:
         """See `Density`."""
         before, values = self.made, np.full(len(points), -np.inf)
-        frame, best = np.empty(self.start.shape), self.start
+        frame, best = np.empty(self.start.shape), None
         passes, astray = self._patience(self.passes, _SCOUT_PASSES, self._stencil)
         with self.groups.tape.workspace() as workspace:
             for n, point in enumerate(points):
@@ -179,8 +209,9 @@ class Marginal(Density):
                 self.made += len(self.nodes)
                 values[n] = mass + groups.integrate(workspace, frame, self.nodes, NO_SEED).sum()
                 if self.following and self._best < values[n] < np.inf:
-                    self._best, best = values[n], frame.copy()
-        self.start = best
+                    self._best, best = values[n], (shared, frame.copy())
+        if best is not None:
+            self.start = self._without_strays(*best)
         return values, self.made - before
 
     def _patience(self, passes: int, of_scouts: int, price: int) -> tuple[int, float]:

@@ -94,7 +94,7 @@ class HierarchyPolicy(DefaultPolicy):
                 self._marginal, marginal, point = crossed, crossed, found
             marginal.made = crossed.made
         if len(marginal.columns) and not self._joint:
-            start = State(point, float(marginal(point[None])[0]))
+            start = marginal.first_state(point, rng)
             if np.isfinite(start.logp):
                 options = _for_shared(self.options, marginal.columns, rng)
                 self._shared = Tuner(options, start, self.budget(dim) - _reserve(marginal))
@@ -195,7 +195,7 @@ class HierarchyPolicy(DefaultPolicy):
 
 def _reserve(marginal: Marginal) -> int:
     """Return the evaluations that the tuner must leave for the checks."""
-    return _CHECKS * marginal.price + marginal.set_up_price
+    return _CHECKS * (marginal.price - marginal.restart_price) + marginal.set_up_price
 
 
 def _first_state(marginal: Marginal, start: Floats, rng: np.random.Generator) -> State:
