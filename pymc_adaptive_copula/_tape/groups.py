@@ -14,6 +14,7 @@ from .sums import Expansion
 
 # Effects that meet no other fit groups of any size, so they count for less in the choice of one.
 _WORTH_OF_SINGLES = 0.1
+# The formulas that have no derivative at zero.
 _KINKS = ("abs", "sign", "negative_part", "positive_part")
 
 
