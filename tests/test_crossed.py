@@ -10,6 +10,7 @@ import pytest
 from scipy import linalg, special, stats
 
 import pymc_adaptive_copula as pac
+from measuring import worst_ess
 from pymc_adaptive_copula._hierarchy.crossed import CrossedMarginal
 from pymc_adaptive_copula._kernels import crossed, sparse
 from support import assert_same_run, marginal_of, recompiled, run, z_score
@@ -155,6 +156,19 @@ def test_newtons_method_comes_to_rest_on_counts_and_never_takes_them_for_normal(
         point = marginal.set_out(logp, np.random.default_rng(seed))
         assert point is not None and not marginal.sketching[3]
         assert np.isfinite(marginal(point[None])).all()
+
+
+def test_precise_data_far_from_the_start_are_found_by_every_chain(messages):
+    """The effects could take up the intercept, along a ridge where rounding hides the way."""
+    y = np.exp(7 + 0.01 * Y)
+    with pm.Model() as model:
+        a, b = (pm.HalfNormal(f"sd{n}", 2.5) * pm.Normal(f"z{n}", shape=n) for n in (14, 5))
+        mean, shape = pt.exp(pm.Normal("mean", 0, 2.5) + a[ROW] + b[COLUMN]), pm.HalfCauchy("k", 1)
+        pm.Gamma("y", shape, shape / mean, observed=y)
+    idata = run(model, chains=4)
+    assert worst_ess(idata, ["mean", "sd14", "sd5", "k"]) > 500
+    assert float(idata.posterior["mean"].median()) == pytest.approx(np.log(y).mean(), abs=0.01)
+    assert all("NaN" in message for message in messages)
 
 
 def test_a_crossed_effect_with_two_modes_is_left_to_the_search():

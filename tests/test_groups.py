@@ -12,7 +12,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_adaptive_copula as pac
-from hard_targets import dose_response_model
+from hard_targets import centred_dose_response, dose_response_model
 from measuring import errors, worst_ess
 from plain_models import stored_truth
 from pymc_adaptive_copula._hierarchy.checks import MISSED_MASS, missed_mass
@@ -329,9 +329,9 @@ def test_a_scale_that_is_lost_in_rounding_has_no_mass():
 
 @pytest.mark.parametrize("centred", [False, True])
 def test_a_nonlinear_mixed_model_is_found_from_afar_by_every_chain(centred, messages):
-    idata, truth = run(dose_response_model(centred), chains=4), stored_truth("dose-response")
+    idata, truth = run(dose_response_model(centred), chains=4), centred_dose_response()[1]
     assert worst_ess(idata, list(idata.posterior.data_vars)) > 1000
-    assert max(errors(idata, {k: v for k, v in truth.items() if "each" not in k})) < 0.12
+    assert max(errors(idata, truth)) < 0.12
     assert all("NaN" in message for message in messages)
 
 

@@ -95,12 +95,14 @@ class Marginal(Density):
 
     def first_state(self, point: Floats, rng: np.random.Generator) -> State:
         """Start a search at `point`, or at a better one if values there are too rough to climb."""
-        self.wary = True
-        values, self.wary = self(points := point[None]), False
+        points, self.wary = point[None], True
+        values = self(points)
+        self.wary = False
         if not np.isfinite(values[0]):
             z = np.zeros(self.groups.blocks.shape)
             other = shared_first(lambda p, z: self.values(p, self.start, z), point, z, rng)[0]
-            values = self(points := np.array([other, point]))
+            points = np.array([other, point])
+            values = self(points)
         best = np.where(np.isfinite(values), values, -np.inf).argmax()
         return State(points[best], float(values[best]))
 
